@@ -7,6 +7,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from . import spikes
 from .domain import Space
 from .errors import ConvergenceError
 from .inputs import Array
@@ -17,7 +18,7 @@ from .pairs import pair_sums, per_point
 # For d = 1, 2 and 3: the first mesh's nodes along an axis, and the number of pairs whose
 # exact sum takes as long as it. A node with its padding costs about six pairs.
 _FIRST_NODES = (512, 40, 24)
-_BREAK_EVEN = (1.5e5, 3e5, 4e6)
+_BREAK_EVEN = (6e5, 8e5, 6e6)
 _NODE_COST = 6
 # So few sources are summed exactly, at a cost that is linear in the targets. A probe's
 # measure must be among them: it needs a sum at one x that no other x can change.
@@ -38,6 +39,17 @@ class _Box(NamedTuple):
     left_out: int
     low: Array
     high: Array
+
+
+class _Attempt(NamedTuple):
+    mesh: Mesh
+    kernel: Array  # at the mesh's lags
+    origin: float  # what hides beside the lag zero
+    far: Array  # the targets, and
+    strays: Array  # the sources, that are summed exactly
+    sums: Array
+    error: float
+    largest: float
 
 
 def mesh_pays(x: Array, y: Array) -> bool:
@@ -128,7 +140,7 @@ class _System(NamedTuple):
         if (boxes[0].low == boxes[0].high).all():
             alike = self._replace(masses=np.ones(1))._exact(self.x[:1], slice(1))
             return np.repeat(alike, len(self.x), axis=0)
-        spacing = self._first_spacing(boxes)
+        spacing, suspects = self._first_spacing(boxes), self.x[:0]
         while True:
             plans = [self._plan(box, spacing) for box in boxes]
             cost, mesh = min(plans, key=lambda plan: plan[0])
@@ -136,12 +148,15 @@ class _System(NamedTuple):
                 return None
             stray_pairs = cost - _NODE_COST * mesh.padded_nodes
             _warn_if_slow(stray_pairs, "some points lie far from the rest")
-            sums, error = self._attempt(mesh)
-            if error <= accuracy:
-                return sums
+            attempt = self._attempt(mesh)
+            error = attempt.error
+            if error <= accuracy * attempt.largest:
+                error, suspects = self._between_nodes(attempt, accuracy, suspects)
+            if error <= accuracy * attempt.largest:
+                return attempt.sums
             # The error of a smooth kernel falls as the cube of the spacing. `fmin` passes
             # over the NaN that an overflow in the FFT leaves.
-            excess = np.fmin(1.2 * error / accuracy, 64)
+            excess = np.fmin(1.2 * error / attempt.largest / accuracy, 64)
             spacing = spacing / 2 ** (np.ceil(np.log2(excess)) / 3)
 
     def _exact(self, x: Array, which: Any) -> Array:
@@ -186,8 +201,7 @@ class _System(NamedTuple):
             return np.inf, mesh
         return _NODE_COST * mesh.padded_nodes + exact_pairs, mesh
 
-    def _attempt(self, mesh: Mesh) -> tuple[Array, float]:
-        """Return the sums on `mesh`, and their error against the largest of them."""
+    def _attempt(self, mesh: Mesh) -> _Attempt:
         places, far = _, strays = mesh.locate(self.y)
         density = mesh.spread(places, self.masses * ~strays)
         fields, kernel = mesh.convolve(self.force, density)
@@ -199,7 +213,8 @@ class _System(NamedTuple):
         if far.any():
             sums[far] = self._exact(self.x[far], slice(None))
         errors = mesh.errors(fields, places) * ~far
-        error = max(errors.max(), mesh.hidden(self.force) * density.max())
+        origin = spikes.at_origin(mesh, self.force)
+        error = max(errors.max(), origin * density.max())
         stretches = np.array_split(np.arange(len(errors)), _CHECKS)
         checked = [
             k for s in stretches for k in (s[errors[s].argmax()], s[len(s) // 2])
@@ -209,7 +224,29 @@ class _System(NamedTuple):
         largest = np.abs(sums).max()
         if largest < _CANCELLED * np.abs(kernel).max():
             largest = max(largest, _CANCELLED * self._uncancelled())
-        return sums, error / (largest or 1e-300)
+        return _Attempt(
+            mesh, kernel, origin, far, strays, sums, error, largest or 1e-300
+        )
+
+    def _between_nodes(
+        self, attempt: _Attempt, accuracy: float, suspects: Array
+    ) -> tuple[float, Array]:
+        """Return the height of any spike that the mesh misses, and the lags to watch.
+
+        A spike may be met on its flank, so it counts however few pairs it holds.
+        """
+        mesh = attempt.mesh
+        targets, sources = spikes.sampled_pairs(len(self.x), self.masses)
+        lags = self.x.take(targets, 0) - self.y.take(sources, 0)
+        lags[attempt.far[targets] | attempt.strays[sources]] = 0  # summed exactly
+        lags = np.vstack([lags, suspects])
+        heights = spikes.roughness(mesh, self.force, lags)
+        if (is_low := (heights <= accuracy * attempt.largest).all(axis=1)).all():
+            return 0.0, suspects
+        lags, heights = lags[~is_low], heights[~is_low]
+        heights -= spikes.shown(mesh, attempt.kernel, attempt.origin, lags)
+        worst = lags[[heights.argmax() // heights.shape[1]]]
+        return heights.max(), np.vstack([suspects, spikes.teeth(mesh, worst)[:, 0]])
 
     def _uncancelled(self) -> float:
         """Return the kernel's mean size between particles: it may be huge at other lags."""

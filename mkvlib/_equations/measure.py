@@ -177,8 +177,12 @@ class Measure:
         The particles are spread on a mesh and convolved by FFT, unless the exact sum is
         cheaper. Outliers are summed exactly. The mesh is refined until its error, which
         is estimated at every ``x`` and measured against exact sums at a few, is below
-        `accuracy` times the largest force. That is a check and no proof: it can miss a
-        spike in the kernel, away from zero, that is much thinner than the mesh.
+        `accuracy` times the largest force.
+
+        The kernel is also searched for spikes between the nodes, around 32,768 pairs
+        drawn at random. A spike that holds one pair in 2,000 escapes with a chance below
+        1e-7. One that holds a pair in 100,000 can escape, and only `interact` is sure to
+        see that.
 
         If no mesh will do, the exact sum is taken. Past a tenth of
         ``mkvlib.limits.kernel_pairs`` that gives a warning, and past all of it a

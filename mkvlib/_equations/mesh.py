@@ -51,6 +51,14 @@ class Mesh(NamedTuple):
             for n, wraps in zip(self.shape, self.periodic, strict=True)
         )
 
+    @property
+    def padded(self) -> list[int]:
+        """The shape of the FFT, in which an axis that does not wrap has room for all lags."""
+        from scipy.fft import next_fast_len
+
+        sides = zip(self.shape, self.periodic, strict=True)
+        return [n if wraps else next_fast_len(2 * n - 1, True) for n, wraps in sides]
+
     def locate(self, x: Array) -> tuple[Array, Array]:
         """Return the places of `x` in units of nodes, as rows, and which are outside."""
         places = np.ascontiguousarray(x.T) / self.spacing[:, None] - self.first[:, None]
@@ -86,10 +94,7 @@ class Mesh(NamedTuple):
         """Return the spline of each component of the sum, and the kernel at the lags."""
         from scipy import fft
 
-        sides = zip(self.shape, self.periodic, strict=True)
-        padded = [
-            n if wraps else fft.next_fast_len(2 * n - 1, True) for n, wraps in sides
-        ]
+        padded = self.padded
         turns = [fft.fftfreq(n) for n in padded]
         steps = [
             np.rint(f * len(f)) * dx for f, dx in zip(turns, self.spacing, strict=True)
@@ -138,13 +143,3 @@ class Mesh(NamedTuple):
             tuple(np.rint(places).astype(int)), self.shape, "wrap"
         )
         return worst.take(nodes)
-
-    def hidden(self, force: Force) -> float:
-        """Return how much of the kernel hides between the origin and the next nodes."""
-        shares = np.append([0, 2, 1], 2.0 ** -np.arange(1, 24))
-        ways = np.vstack([np.diag(self.spacing), -np.diag(self.spacing)])
-        values = force(ways[:, None, None] * shares[:, None])[:, 0] * 1.0
-        values = values.reshape(len(ways), len(shares), -1).swapaxes(0, 1)
-        zero, two, one, s = *values[:3], shares[:, None, None]
-        parabola = zero + s * (one - zero) + s * (s - 1) / 2 * (two - 2 * one + zero)
-        return float(np.abs(values - parabola).max())

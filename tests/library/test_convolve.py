@@ -7,7 +7,7 @@ from scipy import stats
 import mkvlib as mk
 
 # For each dimension, enough particles for a mesh to be chosen.
-SIZES = {1: 600, 2: 1000, 3: 2200}
+SIZES = {1: 850, 2: 1000, 3: 2500}
 
 
 def square(z):
@@ -69,8 +69,8 @@ def rng(seed):
 @pytest.mark.parametrize(
     ("dim", "size", "accuracy"),
     [
-        (1, 1500, 1e-3),
-        (1, 1500, 1e-8),
+        (1, 2000, 1e-3),
+        (1, 2000, 1e-8),
         (2, 2000, 1e-3),
         (2, 3000, 1e-5),
         (3, 4000, 1e-2),
@@ -81,6 +81,13 @@ def test_a_mesh_keeps_its_accuracy_on_few_evaluations(rng, dim, size, accuracy):
     sums = mk.Measure(y).convolve(kernel, y, accuracy=accuracy)
     assert_within(sums[::4], exact(push, y[::4], y), accuracy)
     assert kernel.count < size**2 / 10
+
+
+@pytest.mark.parametrize("dim", SIZES)
+def test_the_sizes_used_here_do_get_a_mesh(rng, dim):
+    y, kernel = rng.uniform(-1, 1, (SIZES[dim], dim)), Counted()
+    mk.Measure(y).convolve(kernel, y)
+    assert kernel.count < len(y) ** 2 / 2
 
 
 @pytest.mark.parametrize(("size", "dim"), [(1, 1), (50, 2), (700, 4)])
@@ -96,6 +103,95 @@ def test_no_kernel_gives_a_silent_error(rng, name, dim):
     truth = exact(kernel, y, y)
     for accuracy in 1e-3, 3e-2:
         assert_within(mk.Measure(y).convolve(kernel, y, accuracy), truth, accuracy)
+
+
+# In a normal crowd each holds about one pair in 7,000, which exact sums at a few points
+# often miss. The search between the nodes expects some 30 hits.
+SPIKES = {
+    "well": (1, lambda z: abs(z - 1.3) < 4e-4),
+    "two wells": (1, lambda z: abs(abs(z) - 2.1) < 4e-4),
+    "dipole": (1, lambda z: np.sign(z - 0.4) * (abs(z - 0.4) < 3e-4)),
+    "imaginary": (1, lambda z: 1j * (abs(z + 1.3) < 4e-4)),
+    "one component": (1, lambda z: np.array([0, 1]) * (abs(z - 1.3) < 4e-4)),
+    "ring": (2, lambda z: abs(np.sqrt(square(z)) - 1.7) < 2e-4),
+    "dot": (2, lambda z: square(z - 0.6) < 7e-4),
+    "ridge": (2, lambda z: abs(z[..., :1] - 1.3) < 4e-4),
+    "diagonal ridge": (2, lambda z: abs(z[..., :1] - z[..., 1:] - 1.3) < 5e-4),
+    "sphere": (3, lambda z: abs(np.sqrt(square(z)) - 1.7) < 2e-4),
+}
+
+
+def spiked(name):
+    return lambda z: push(z) + 5 * SPIKES[name][1](z)
+
+
+@pytest.mark.parametrize("name", SPIKES)
+def test_a_spike_between_the_nodes_gives_no_silent_error(rng, name):
+    dim = SPIKES[name][0]
+    y = rng.standard_normal((SIZES[dim], dim))
+    assert_within(mk.Measure(y).convolve(spiked(name), y), exact(spiked(name), y, y))
+
+
+def test_a_spike_that_only_the_heavy_particles_meet_is_found(rng):
+    y = rng.uniform(-1, 1, (3000, 1))
+    weights = np.where(np.arange(len(y)) < 3, 1.0, 1e-9)
+    x = y[:3].repeat(400, axis=0) + rng.uniform(2, 3, (1200, 1))
+    x[7] = y[0] + 2.5
+
+    def kernel(z):
+        return np.sin(z) + (abs(z - 2.5) < 1e-9)
+
+    # Two targets have a third of their mass in the spike, so 18 hits are expected.
+    sums = mk.Measure(y, weights).convolve(kernel, np.vstack([x, x[[7]]]))
+    assert_within(sums[:-1], exact(kernel, x, y, weights))
+
+
+def test_a_spike_is_found_across_a_circles_seam(rng):
+    x = rng.normal(scale=0.7, size=(1000, 1)) % (2 * np.pi)
+
+    def kernel(z):
+        assert abs(z).max() <= np.pi + 1e-9
+        return np.sin(z) + 5 * (abs(z - 1.3) < 4e-4)
+
+    model = mk.Model(lambda x, mu: mu.convolve(kernel, x), 0, domain=mk.Circle())
+    moved = mk.simulate(model, x, h=1e-3, t_end=1e-3).final - x
+    sums = ((moved + np.pi) % (2 * np.pi) - np.pi) / 1e-3
+    assert_within(sums, exact(kernel, x, x, period=2 * np.pi))
+
+
+def test_a_sliver_where_the_kernel_is_undefined_is_not_smoothed_over(rng):
+    y = rng.standard_normal((SIZES[1], 1))
+
+    def kernel(z):
+        return np.where(SPIKES["well"][1](z), np.nan, push(z))
+
+    try:
+        sums = mk.Measure(y).convolve(kernel, y)
+    except ValueError as error:  # a finer mesh may put a node there
+        assert "not finite at [1." in str(error)
+    else:
+        np.testing.assert_allclose(sums, exact(kernel, y, y), atol=1e-12)
+
+
+def test_on_a_line_a_large_crowd_resolves_a_smooth_spike_on_a_mesh(rng):
+    y = rng.standard_normal((30_000, 1))
+    kernel = Counted(lambda z: push(z) + 20 * np.exp(-(((z - 1.3) / 1e-4) ** 2)))
+    sums = mk.Measure(y).convolve(kernel, y)
+    assert kernel.count < len(y) ** 2 / 50
+    assert_within(sums[:200], exact(kernel, y[:200], y))
+
+
+def test_in_a_plane_a_large_crowd_with_a_spike_is_refused(rng):
+    y = rng.standard_normal((50_000, 2))
+    with pytest.raises(mk.ConvergenceError, match=r"too rough.*batch_size"):
+        mk.Measure(y).convolve(spiked("ring"), y)
+
+
+@pytest.mark.parametrize(("name", "dim"), [("sign", 1), ("ball", 1), ("kink", 2)])
+def test_roughness_that_the_nodes_show_is_not_taken_for_a_spike(rng, name, dim):
+    y, kernel = rng.standard_normal((20_000, dim)), Counted(KERNELS[name])
+    mk.Measure(y).convolve(kernel, y)
+    assert kernel.count < len(y) ** 2 / 100
 
 
 CROWDS = {
@@ -181,7 +277,7 @@ def test_a_circle_is_crossed_the_short_way(rng, kernel, dim):
 
 
 def test_forces_that_cancel_need_no_exact_sum():
-    x, kernel = np.arange(5000.0) * 2 * np.pi / 5000, Counted(np.sin)
+    x, kernel = np.arange(20_000.0) * 2 * np.pi / 20_000, Counted(np.sin)
     model = mk.Model(lambda x, mu: mu.convolve(kernel, x), 0, domain=mk.Circle())
     final = mk.simulate(model, x, h=1, t_end=1).final[:, 0]
     np.testing.assert_allclose(np.exp(1j * final), np.exp(1j * x), rtol=0, atol=1e-9)
@@ -282,7 +378,7 @@ def test_the_cost_of_a_run_is_linear_checks_included(seed, dim, settings):
 def test_a_run_follows_the_run_with_exact_sums(seed, scheme):
     def final(force):
         model = mk.Model(lambda x, mu: -2 * x + force(x, mu), 1.0)
-        run = {"n_particles": 600, "h": 0.1, "t_end": 1, "rng": seed}
+        run = {"n_particles": SIZES[1], "h": 0.1, "t_end": 1, "rng": seed}
         return mk.simulate(model, 0.5, **run, scheme=scheme).final
 
     mesh = final(lambda x, mu: mu.convolve(push, x, accuracy=1e-5))
