@@ -79,33 +79,38 @@ class Multilevel:
                 Mean(b, e + s / 2) for (b, e), s in zip(sums, slacks, strict=True)
             ]
             error = 3 * value.stderr + sum(bias.bound for bias in biases)
-            if error <= tolerance:
-                if not has_looked_again and (wanted_again := self._second_look()):
-                    sampler.fill(wanted_again)
-                    has_looked_again = True
-                    continue
+            if not error <= tolerance:
+                self._improve(value, sums, error)
+            elif not has_looked_again and (wanted := self._second_look()):
+                sampler.fill(wanted)
+                has_looked_again = True
+            else:
                 pair = biases[0], biases[1]
                 return sampler.estimate(
                     "multilevel", value, pair, self.trends, self.levels, []
                 )
-            if self._cost(tolerance) > sampler.budget.left + self._spent():
-                cause = "".join(trend.failure(tolerance) for trend in self.trends)
-                sampler.budget.refuse(tolerance, self._cost, cause)
-            deeper = [
-                abs(bias.value) > max(_BIAS_SHARE * tolerance, 3 * bias.stderr)
-                or slack > 2 * _BIAS_SHARE * tolerance
-                for bias, slack in zip(sums, slacks, strict=True)
-            ]
-            if any(deeper):
-                self.depths = [n + d for n, d in zip(self.depths, deeper, strict=True)]
-                continue
-            noise = 3 * value.stderr + 2 * sum(bias.stderr for bias in sums)
-            kept = min(error - noise, tolerance * 2 / 3)
-            goal = max(_AIM * (tolerance - kept), noise / _STRIDE)
-            if goal > _AIM * noise:  # a bias is too large, but may be chance
-                goal = noise / math.sqrt(2)
-            wanted = self._allot(self._weights(), goal)
-            sampler.fill(dict(zip(self.levels, wanted, strict=True)))
+
+    def _improve(self, value: Mean, biases: list[Mean], error: float) -> None:
+        """Add levels where a bias is too large, or else replicas, if the work allows."""
+        sampler, tolerance = self.sampler, self.tolerance
+        if self._cost(tolerance) > sampler.budget.left + self._spent():
+            cause = "".join(trend.failure(tolerance) for trend in self.trends)
+            sampler.budget.refuse(tolerance, self._cost, cause)
+        deeper = [
+            abs(bias.value) > max(_BIAS_SHARE * tolerance, 3 * bias.stderr)
+            or trend.slack > 2 * _BIAS_SHARE * tolerance
+            for bias, trend in zip(biases, self.trends, strict=True)
+        ]
+        if any(deeper):
+            self.depths = [n + d for n, d in zip(self.depths, deeper, strict=True)]
+            return
+        noise = 3 * value.stderr + 2 * sum(bias.stderr for bias in biases)
+        kept = min(error - noise, tolerance * 2 / 3)
+        goal = max(_AIM * (tolerance - kept), noise / _STRIDE)
+        if goal > _AIM * noise:  # a bias is too large, but may be chance
+            goal = noise / math.sqrt(2)
+        wanted = self._allot(self._weights(), goal)
+        sampler.fill(dict(zip(self.levels, wanted, strict=True)))
 
     def _edges(self) -> tuple[list[Level], list[Level]]:
         """Return the differences in h alone, and in N alone."""
