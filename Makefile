@@ -12,6 +12,8 @@ PYTEST := OPENBLAS_NUM_THREADS=1 $(BIN)/pytest -q -n 2 --dist loadgroup
 
 # Kernels are started as `python`, which must be the one in .venv.
 export PATH := $(CURDIR)/$(BIN):$(PATH)
+# Containers often set this, and then every kernel and every pytest compiles afresh.
+unexport PYTHONDONTWRITEBYTECODE
 
 .PHONY: book notebooks lab pdf check test nbmake book-from-nbmake lint test-installs test-code test-notebooks test-browser seeds bench clean
 
@@ -85,8 +87,11 @@ clean:
 	$(INSTALL) -r requirements.txt
 	touch $@
 
+# jsonschema's optional check of IRIs is unused here, and adds seconds to each import of
+# nbformat. The test of Binder's steps installs afresh, and so still has it.
 .venv/.test: requirements-test.txt .venv/.book
 	$(INSTALL) -r requirements-test.txt
+	@$(PIP) uninstall -qq -y rfc3987-syntax
 	touch $@
 
 .venv/.bench: .venv/.book
