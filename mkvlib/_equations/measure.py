@@ -180,9 +180,9 @@ class Measure:
         `accuracy` times the largest force.
 
         The kernel is also searched for spikes between the nodes, around 32,768 pairs
-        drawn at random. A spike that holds one pair in 2,000 escapes with a chance below
-        1e-7. One that holds a pair in 100,000 can escape, and only `interact` is sure to
-        see that.
+        drawn at random. They miss a spike that holds one pair in 2,000 with a chance below
+        1e-7, and can well miss one that holds a pair in 100,000. A jump within a few nodes
+        can hide a spike too. Only `interact` is sure to see every one.
 
         If no mesh will do, the exact sum is taken. Past a tenth of
         ``mkvlib.limits.kernel_pairs`` that gives a warning, and past all of it a
