@@ -25,6 +25,10 @@ ACCENTS = {
 }
 
 
+def is_code_cell(node: nodes.Node) -> bool:
+    return isinstance(node, nodes.container) and node.get("nb_element") == "cell_code"
+
+
 def pending_link(page: str, anchor: str = "") -> str:
     return f"\0{page}#{anchor}\0"
 
@@ -131,7 +135,7 @@ class Markdown:
         return re.sub(r"^(\d+(?=[.)] )|(?=[-+] ))", r"\1\\", self.inline(node).strip())
 
     def container(self, node: nodes.Element) -> str:
-        if node.get("nb_element") != "cell_code":
+        if not is_code_cell(node):
             return self.blocks(node.children)
         # Inside a fold a cell cannot run, so it is there as a listing.
         code = node.next_node(nodes.literal_block)

@@ -6,7 +6,7 @@ from collections.abc import Iterable
 import nbformat
 from docutils import nodes
 from nbformat.v4 import new_code_cell, new_markdown_cell
-from plain_markdown import Markdown
+from plain_markdown import Markdown, is_code_cell
 from sphinx import addnodes
 from sphinx.environment import BuildEnvironment
 
@@ -23,10 +23,6 @@ OPEN = (
     addnodes.desc_content,
     nodes.definition_list,
 )
-
-
-def is_code_cell(node: nodes.Node) -> bool:
-    return isinstance(node, nodes.container) and node.get("nb_element") == "cell_code"
 
 
 def anchors_in(node: nodes.Element) -> list[str]:

@@ -15,12 +15,10 @@ Force = Callable[[Array], Array]
 
 # Empty nodes at each end, so that the differences below never reach past the mesh.
 _MARGIN = 5
+SIXTH_DIFFERENCE = np.array([1, -6, 15, -20, 15, -6, 1])
 # Spreading and reading back each err by a 125th of a smooth field's third difference. At
 # a jump they err by its height, which is a tenth of the sixth. Both have room to spare.
-_ERROR_STENCILS = (
-    np.array([1, -3, 3, -1]) / 40,
-    np.array([1, -6, 15, -20, 15, -6, 1]) / 8,
-)
+_ERROR_STENCILS = np.array([1, -3, 3, -1]) / 40, SIXTH_DIFFERENCE / 8
 _CHUNK = 2**15  # particles, which stay in the cache
 
 

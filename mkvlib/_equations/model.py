@@ -103,6 +103,11 @@ class Model:
         """The domain that was given, or None."""
         return self._domain
 
+    @property
+    def _motions(self) -> int:
+        """The number of Brownian motions that a particle has to itself."""
+        return self.noise_dim or self.dim
+
     def drift(self, x: Array, mu: Measure) -> Array:
         """Return b(x, μ), checked to broadcast to ``x``."""
         return self._evaluate("drift", self._drift, x, mu, x.shape)
@@ -134,7 +139,7 @@ class Model:
         if self._common is None and self.noise_dim is None:
             return sigma * dw
         if self._common is not None:
-            own = dw[..., : self.noise_dim or self.dim]
+            own = dw[..., : self._motions]
         if self.noise_dim is None:
             noise = sigma * own
         else:

@@ -3,14 +3,14 @@
 import numpy as np
 
 from .inputs import Array
-from .mesh import Force, Mesh
+from .mesh import SIXTH_DIFFERENCE, Force, Mesh
 
 # A spike that holds a share p of the pairs is in none of these with chance exp(−p × this).
 _SAMPLED_PAIRS = 2**15
 _CHUNK = 2**12  # combs, which stay in the cache
 # A comb takes the sixth difference over one node's spacing. That is next to nothing for a
 # smooth kernel, and about the height of a spike under one of the middle teeth.
-_COMB = np.array([1, -6, 15, -20, 15, -6, 1]) / 20
+_COMB = SIXTH_DIFFERENCE / 20
 _TEETH = np.arange(len(_COMB)) - len(_COMB) // 2
 # Combs lie askew, so that none runs along a ridge that follows an axis or a diagonal.
 _SLANT = np.array([1, 0.79, 0.62])

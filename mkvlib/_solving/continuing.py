@@ -57,7 +57,7 @@ def resume(
     t0 = settings.pop("t0")
     if t0 is not None and not math.isclose(number("t0", t0), run.t_end):
         _refuse(f"its clock stands at t={run.t_end:g}, not at t0={t0}")
-    given = settings | {"dim": model.dim, "noise_dim": model.noise_dim or model.dim}
+    given = settings | {"dim": model.dim, "noise_dim": model._motions}
     for name, value in given.items():
         _require_same(name, had[name], value)
     if any(not np.array_equal(model._space.fold(x), x) for x in particles):

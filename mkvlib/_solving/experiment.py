@@ -67,7 +67,7 @@ def prepare(
     cloud_size = count(
         "cloud_size", default_cloud if cloud_size is None else cloud_size
     )
-    columns = model.noise_dim or model.dim
+    columns = model._motions
     needed = len(requests) * math.prod(shape) * max(model.dim, columns)
     require_within("stored_values", needed, "Use fewer particles or replicas")
 

@@ -69,7 +69,7 @@ class CloudLaw:
         fine = TimeGrid(self.noise.h, grid.t_end, grid.t0)
         ratio = stride(grid.h, fine.h, "The finest step")
         cloud = Process(model, State(self.points), grid, scheme, ratio)
-        shape = len(self.points), model.noise_dim or model.dim
+        shape = len(self.points), model._motions
         march = March([cloud], Stream(self.noise, shape).draw(fine), fine.n_steps)
         for k in range(grid.n_steps):
             march.until(k * ratio)

@@ -21,7 +21,7 @@ from .budget import Budget
 from .estimate import Estimate
 from .levels import NotFiniteError, Runner, Sampler, values_of
 from .multilevel import Multilevel
-from .orders import Trend
+from .orders import Trend, failures
 from .plain import Plain
 from .relaxation import find_equilibrium
 from .tails import survey_tails
@@ -137,8 +137,8 @@ def stationary_expectation(
         except DivergenceError:
             found, smallest = replace(found, step=found.step / 2), min(2 * smallest, 64)
             continue
-        if failures := "".join(trend.failure(tolerance) for trend in trends):
-            doubts += f"{failures}The error bar allows for that order, if it persists."
+        if failed := failures(trends, tolerance):
+            doubts += f"{failed}The error bar allows for that order, if it persists."
         if doubts:
             warnings.warn(doubts.strip(), AccuracyWarning, stacklevel=2)
         return estimate

@@ -96,7 +96,7 @@ class Runner:
             )
             for stride, parts in level.systems()
         ]
-        shape = (model.noise_dim or model.dim, size * replicas)
+        shape = (model._motions, size * replicas)
         for tick in range(1, level.ticks.stop):
             for done in range(0, level.cuts, _STEPS_AT_ONCE):
                 dw = rng.standard_normal(

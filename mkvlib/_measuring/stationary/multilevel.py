@@ -11,7 +11,7 @@ import numpy as np
 from ..._equations.inputs import Array
 from .estimate import Estimate
 from .levels import Level, Sampler
-from .orders import Mean, tail
+from .orders import Mean, failures, tail
 
 _REPLICAS = 16  # on a new level; those that matter to the error bar soon have more
 # The first level is cheap, and holds most of the noise. Its averages are often skewed,
@@ -94,7 +94,7 @@ class Multilevel:
         """Add levels where a bias is too large, or else replicas, if the work allows."""
         sampler, tolerance = self.sampler, self.tolerance
         if self._cost(tolerance) > sampler.budget.left + self._spent():
-            cause = "".join(trend.failure(tolerance) for trend in self.trends)
+            cause = failures(self.trends, tolerance)
             sampler.budget.refuse(tolerance, self._cost, cause)
         deeper = [
             abs(bias.value) > max(_BIAS_SHARE * tolerance, 3 * bias.stderr)

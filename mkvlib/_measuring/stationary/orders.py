@@ -92,6 +92,10 @@ class Trend:
         )
 
 
+def failures(trends: Sequence[Trend], tolerance: float) -> str:
+    return "".join(trend.failure(tolerance) for trend in trends)
+
+
 def _ratio(coarse: Mean, fine: Mean, halvings: int, assumed: float) -> Mean:
     """Return the ratio for one halving, with a standard error that reaches as far up."""
     whole = fine.value / coarse.value

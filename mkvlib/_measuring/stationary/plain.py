@@ -7,7 +7,7 @@ from typing import NamedTuple
 from ..._equations.errors import ConvergenceError
 from .estimate import Estimate
 from .levels import Level, Sampler
-from .orders import Mean, tail
+from .orders import Mean, failures, tail
 
 _REPLICAS = 32  # the fewest that give a standard error worth quoting
 _MOST_PILOTS = 24
@@ -86,7 +86,7 @@ class Plain:
         sampler, budget = self.sampler, self.sampler.budget
         for _ in range(_MOST_PILOTS):
             plan, hoped = self.plan(tolerance), self.plan(tolerance, (True, True))
-            cause = "".join(trend.failure(tolerance) for trend in self.trends)
+            cause = failures(self.trends, tolerance)
             if ceiling is not None and hoped.cost > ceiling:
                 return None
             if hoped.cost > budget.left:

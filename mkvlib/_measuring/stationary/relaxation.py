@@ -126,7 +126,7 @@ def _within_reach(model: Model, home: Array, far: Array) -> Array:
     """Pull each coordinate of `far` back, to before its noise vanishes on the way there."""
     centre, mu = home.mean(axis=0), trusted_measure(home, NO_TIME, model._space)
     way = centre + np.linspace(0, 1, _WAYPOINTS)[:, None] * (far - centre)
-    dw = np.ones((_WAYPOINTS, model.noise_dim or model.dim))
+    dw = np.ones((_WAYPOINTS, model._motions))
     noise = model.noise(way, mu, dw) + 0 * way
     is_barred = ~(np.sign(noise + 0 * model.drift(way, mu)) == np.sign(noise[0]))
     last = np.where(is_barred.any(axis=0), (is_barred.argmax(axis=0) - 2).clip(0), -1)
@@ -217,7 +217,7 @@ def _stages(
 ) -> Stages:
     """Advance systems on one noise, by short runs in which h and h/2 roughly agree."""
     t, failures, space = 0.0, 0, model._space
-    shape = (2 * _STAGE_STEPS, 1, x.shape[1], model.noise_dim or model.dim)
+    shape = (2 * _STAGE_STEPS, 1, x.shape[1], model._motions)
     walls = [k for k, side in enumerate(space) if isinstance(side, Interval)]
     widths = np.array([_width(space.side(k)) for k in range(model.dim)])
 

@@ -168,7 +168,7 @@ def require_suited(scheme: Scheme, model: Model, x: Array, t: float) -> None:
 
 def _takes_common_noise(scheme: Scheme, model: Model, x: Array, t: float) -> bool:
     """Say whether the step hands whole increments to `Model.noise`."""
-    columns, seen = (model.noise_dim or model.dim) + model.dim, []
+    columns, seen = model._motions + model.dim, []
 
     def noise(x: Array, mu: Measure, dw: Array) -> Array:
         seen.append(dw.shape[-1])

@@ -102,7 +102,7 @@ def generator_values(model: Model, x: Array, mu: Measure, tests: Tests) -> Array
 
     forth, back, speed = along(np.broadcast_to(model.drift(x, mu), x.shape))
     values, here, sigma = (forth - back) * speed / 2, tests(x), model.diffusion(x, mu)
-    for k in range(model.noise_dim or model.dim):
+    for k in range(model._motions):
         column = sigma[..., k] if model.noise_dim else sigma * np.eye(model.dim)[k]
         if column.any():
             forth, back, speed = along(np.broadcast_to(column, x.shape))
@@ -181,7 +181,7 @@ def cloud_verdict(
         model._space,
         np.where(still, 1e9 * np.abs(x).max() + 1, 0),
     )
-    columns = (size, model.noise_dim or model.dim)
+    columns = (size, model._motions)
     dw = rng.normal(0, math.sqrt(step[1]), columns) if step else np.zeros(columns)
 
     def changes(mu: Measure) -> Array:
@@ -198,17 +198,8 @@ def cloud_verdict(
     values = changes(trusted_measure(x, NO_TIME, model._space))
     # The measure has sampling noise too. Half of the cloud shows how much that matters.
     halves = (rng.permutation(x)[: size // 2] for _ in range(4))
-    shifts = np.nan_to_num(
-        [
-            (
-                changes(
-                    trusted_measure(half, NO_TIME, model._space)._changed(_is_law=True)
-                )
-                - values
-            ).mean(axis=0)
-            for half in halves
-        ]
-    )
+    others = (trusted_measure(y, NO_TIME, model._space, is_law=True) for y in halves)
+    shifts = np.nan_to_num([(changes(mu) - values).mean(axis=0) for mu in others])
     mean, noise = values.mean(axis=0), np.cov(values.T) / size + shifts.T @ shifts / 4
     if not np.isfinite(noise).all():
         return Verdict(False, 0, math.inf)

@@ -8,7 +8,7 @@ from ...._equations.errors import ConvergenceError
 from ...._equations.inputs import Array
 from ...schemes import remedy
 from ..grid import Grid, fit
-from ..masses import GridMeasure, Masses, coefficients
+from ..masses import HUGE, GridMeasure, Masses, coefficients
 from ..transition import Rule, Transition, mirrored, spread
 from .density import frozen_density
 
@@ -112,7 +112,7 @@ def _solve(
     from scipy.sparse.linalg import splu
 
     size, points = len(grid.x), chain.move(grid.x, mu, h, rule)
-    y = np.nan_to_num(mirrored(points, grid.side), nan=1e140).clip(-1e140, 1e140)
+    y = np.nan_to_num(mirrored(points, grid.side), nan=HUGE).clip(-HUGE, HUGE)
     nodes, shares = grid.shares(y.ravel(), np.repeat(rule[1], size))
     # Each column is one run of rows, from its lowest node to its highest.
     nodes = nodes.reshape(-1, size)

@@ -199,7 +199,7 @@ def _stage(
         )
         for k in (1, 2)
     )
-    size, columns = len(state.x), model.noise_dim or model.dim
+    size, columns = len(state.x), model._motions
     source = np.random.Generator(np.random.SFC64(rng.integers(2**63)))
     readings = {steps // 2 - k * steps // (4 * _READINGS) for k in range(_READINGS)}
     leads, spreads, path = [], [], [_moments(state.x)]
@@ -238,6 +238,11 @@ def _stage(
     )
 
 
+def _own_drift(model: Model, x: Array) -> Array:
+    """Return the drift at each point of a cloud, under the cloud's own measure."""
+    return model.drift(x, trusted_measure(x, NO_TIME, model._space)) + 0 * x
+
+
 def _moments(x: Array) -> Array:
     return np.array([x.mean(axis=0), x.var(axis=0)])
 
@@ -247,7 +252,7 @@ def _creeps(model: Model, x: Array, moves: Array, length: float) -> Array:
 
     Calmed noise hardly jolts them, so this sees a drift far below the sampling error.
     """
-    drift = np.abs(model.drift(x, trusted_measure(x, NO_TIME, model._space)) + 0 * x)
+    drift = np.abs(_own_drift(model, x))
     gross = np.mean([drift, 2 * drift * np.abs(x - x.mean(axis=0))], axis=1)
     least = (_POINTLIKE * np.abs(x).max(axis=0)) ** np.array([[1], [2]])
     noise = _STEADY * math.sqrt(_PARTS) * moves.std(axis=0, ddof=1)
@@ -257,15 +262,12 @@ def _creeps(model: Model, x: Array, moves: Array, length: float) -> Array:
 
 def _may_hide_creep(model: Model, x: Array, time: float) -> Array:
     """Say which means are pulled back too weakly for `time` or the check to have told."""
-
-    def drift(y: Array) -> Array:
-        return model.drift(y, trusted_measure(y, NO_TIME, model._space)) + 0 * y
-
-    here, spreads, hides = drift(x), x.std(axis=0), np.zeros(model.dim, bool)
+    here, spreads = _own_drift(model, x), x.std(axis=0)
+    hides = np.zeros(model.dim, bool)
     for k in range(model.dim):
         if model._space.side(k) is None:
             shift = _SHIFT * spreads[k] * (np.arange(model.dim) == k)
-            pulls = (here - drift(x + shift))[:, k] / shift[k]
+            pulls = (here - _own_drift(model, x + shift))[:, k] / shift[k]
             rate, gross = pulls.mean(), here[:, k].std() / spreads[k]
             least = _ALIKE * pulls.std() / math.sqrt(len(x)) + gross / len(x)
             hides[k] = least < rate < min(gross / _MAGNIFIED, _RELAXATIONS / time)
@@ -313,7 +315,7 @@ def _verdicts(
         kicks = model.noise(
             x,
             mu,
-            rng.normal(0, math.sqrt(time), (len(x), model.noise_dim or model.dim)),
+            rng.normal(0, math.sqrt(time), (len(x), model._motions)),
         )
         motion = np.ptp(x, axis=0) + np.abs(time * model.drift(x, mu) + kicks).max(
             axis=0
@@ -333,9 +335,8 @@ def _look_for_other_wells(model: Model, cloud: Cloud, rng: np.random.Generator) 
     if callable(model._diffusion) or not model._diffusion.any():
         return
     mu = trusted_measure(
-        cloud.points[:: len(cloud.points) // 100], NO_TIME, model._space
+        cloud.points[:: len(cloud.points) // 100], NO_TIME, model._space, is_law=True
     )
-    mu._is_law = True
     frozen = Model(
         lambda x, _: model.drift(x, mu),
         model._diffusion,
@@ -366,7 +367,8 @@ def _look_for_other_wells(model: Model, cloud: Cloud, rng: np.random.Generator) 
 
 def _time_scale(model: Model, points: Array, rng: np.random.Generator) -> float:
     """Return the time in which the coefficients change a small gap by its own size."""
-    mu, x = probe_measure(points, NO_TIME), points[:64]
+    mu = probe_measure(points, NO_TIME)
+    x = mu._points
     nudge = 1e-4 * (points.std(axis=0).max() or 1.0) * rng.standard_normal(x.shape)
     drift = model.drift(x + nudge, mu) - model.drift(x, mu)
     noise = model.diffusion(x + nudge, mu) - model.diffusion(x, mu)

@@ -81,41 +81,39 @@ class LineSearch:
         owner = (
             "the equation" if h is None else f"the {scheme.name} scheme with h={h:g}"
         )
-        masses, coarser, speed = arrival.law, None, 0.0
-        fault = ""
+        masses, speed, fault = arrival.law, 0.0, ""
+        law: Law | None = None
         for level in LEVELS:
             state = masses
             if not arrival.is_final:
                 masses, state = self._solve(masses, arrival.pins, level, h, scheme)
-            law = Law(masses, "")
+            coarser, law = law, Law(masses, "")
             speed, coarse_speed = self._speed(masses, arrival.pins, h), speed
-            if coarser is not None and level >= least_level:
-                gap = distance(law, coarser) / (law._spread or 1.0)
+            if coarser is None or level < least_level:
+                continue
+            gap = distance(law, coarser) / (law._spread or 1.0)
+            if not gap <= (_AIM if level < _ACCEPTING_LEVEL else _ACCEPT):
                 fault = (
                     f"the finest grids disagree by {gap:.2g} of its width, so it or the "
                     "coefficients are too rough. Use particles from simulate"
                 )
-                if gap <= (_AIM if level < _ACCEPTING_LEVEL else _ACCEPT):
-                    check = grid_imbalance(
-                        self.model, masses, None if h is None else (scheme, h, state)
-                    )
-                    allowed = (
-                        _BALANCED + _PER_GAP * gap + _PER_QUADRATURE * check.quadrature
-                    )
-                    speed_error = abs(speed - coarse_speed)
-                    is_at_rest = abs(speed) <= _RESTING + _PER_SPEED_ERROR * speed_error
-                    if check.residual <= min(allowed, _WORST_BALANCE) and is_at_rest:
-                        break
-                    fault = (
-                        f"it fails its check, since a test function still changes by "
-                        f"{max(check.residual, abs(speed)):.2g} of its gross change. "
-                        "The law probably drifts or rotates for ever: follow it with evolve_law"
-                    )
-                    if level > least_level + 1:
-                        raise ConvergenceError(
-                            f"The search for an invariant law did not settle: {fault}."
-                        )
-            coarser = law
+                continue
+            step = None if h is None else (scheme, h, state)
+            check = grid_imbalance(self.model, masses, step)
+            allowed = _BALANCED + _PER_GAP * gap + _PER_QUADRATURE * check.quadrature
+            speed_error = abs(speed - coarse_speed)
+            is_at_rest = abs(speed) <= _RESTING + _PER_SPEED_ERROR * speed_error
+            if check.residual <= min(allowed, _WORST_BALANCE) and is_at_rest:
+                break
+            fault = (
+                f"it fails its check, since a test function still changes by "
+                f"{max(check.residual, abs(speed)):.2g} of its gross change. "
+                "The law probably drifts or rotates for ever: follow it with evolve_law"
+            )
+            if level > least_level + 1:
+                raise ConvergenceError(
+                    f"The search for an invariant law did not settle: {fault}."
+                )
         else:
             raise ConvergenceError(f"No grid holds the invariant law: {fault}.")
         if h is not None:
