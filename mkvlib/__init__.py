@@ -8,10 +8,14 @@ from ._equations.constants import Constants
 from ._equations.domain import Circle, Interval
 from ._equations.measure import Measure
 from ._equations.model import Model
-from ._equilibria.deflation import equilibria
-from ._equilibria.diagram import Bifurcation, BifurcationDiagram, bifurcation_diagram
+from ._equilibria.fokker_planck.deflation import equilibria
+from ._equilibria.fokker_planck.diagram import (
+    Bifurcation,
+    BifurcationDiagram,
+    bifurcation_diagram,
+)
+from ._equilibria.fokker_planck.stability import Stability, stability
 from ._equilibria.invariant_law import invariant_law
-from ._equilibria.stability import Stability, stability
 from ._expectations.estimate import Estimate
 from ._expectations.expectation import stationary_expectation
 from ._inputs.errors import AccuracyWarning, ConvergenceError, DivergenceError

@@ -19,7 +19,7 @@ from .._inputs.arguments import Array
 from .._inputs.distributions import Distribution
 from .._inputs.errors import AccuracyWarning
 from .._inputs.limits import limits
-from .._laws.grid_law import PlanarDensity
+from .._laws.fokker_planck.grid_law import PlanarDensity
 from .._laws.law import Law, form_of
 from .transport import transport_distance
 

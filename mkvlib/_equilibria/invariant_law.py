@@ -9,9 +9,9 @@ from .._laws.evolve import fits_grid
 from .._laws.joint import cloud_of
 from .._laws.law import Law
 from .._schemes import EULER, Scheme, resolve_scheme
-from .cloud import stationary_cloud
-from .line import LineSolver
-from .plane import asks_for_plane, planar_law
+from .fokker_planck.plane import asks_for_plane, planar_law
+from .line.solver import LineSolver
+from .particles.cloud import stationary_cloud
 
 
 def invariant_law(

@@ -15,9 +15,9 @@ import numpy as np
 from .._equations import scales
 from .._equations.initial_condition import InitialCondition
 from .._equations.model import Model
-from .._equilibria.coupling import Apart, CoupledSystems, Escape, Gaps
-from .._equilibria.rest import OSCILLATES, own_drift
-from .._equilibria.wells import WellSearch
+from .._equilibria.particles.coupling import Apart, CoupledSystems, Escape, Gaps
+from .._equilibria.particles.rest import OSCILLATES, own_drift
+from .._equilibria.particles.wells import WellSearch
 from .._inputs.arguments import Array
 from .._inputs.errors import ConvergenceError
 from .._schemes import EULER

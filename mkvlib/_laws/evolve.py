@@ -17,14 +17,14 @@ from .._inputs.timegrid import TimeGrid
 from .._schemes import Scheme, remedy, resolve_scheme
 from .._schemes.scheme import require_even_steps
 from .discrete import DiscreteLaw, weak_gap
-from .equation_law import equation_laws
-from .frozen import FrozenEquation
-from .grid import Escape
-from .initial import initial_masses, require_usable, resolving
+from .fokker_planck.equation_law import equation_laws
 from .law import Law
+from .line.frozen import FrozenEquation
+from .line.initial import initial_masses, require_usable, resolving
+from .line.remeshing import Outgrown
+from .line.thin_features import Survey, caveat
+from .line.transfer import TransferOperator
 from .refinement import ACCEPTED, LEVELS, Refinement, Unresolved, relative_distance
-from .thin_features import Survey, caveat
-from .transfer import TransferOperator
 
 # On the two coarsest grids an overflow may be the grid's doing, and not the scheme's.
 _REFINEMENT = Refinement(aim=ACCEPTED, trusted=2)
@@ -199,7 +199,7 @@ def walk(
                 survey.update(equation)
                 state = operator.advance(state, equation.mu, h, dense, first=k == 0)
                 law = operator.position(state, equation.mu, h, dense)
-        except Escape as error:
+        except Outgrown as error:
             raise ConvergenceError(f"{error} {remedy(scheme, model)}") from None
     yield law
 

@@ -11,9 +11,9 @@ from numpy.typing import ArrayLike
 from .._equations.initial_condition import InitialCondition
 from .._equations.model import Model, settling
 from .._equations.probing import Reading
-from .._equilibria.cloud import stationary_cloud
-from .._equilibria.cloud_check import cloud_verdict
-from .._equilibria.line import LineSolver
+from .._equilibria.line.solver import LineSolver
+from .._equilibria.particles.cloud import stationary_cloud
+from .._equilibria.particles.cloud_check import cloud_verdict
 from .._inputs.arguments import Array, Seed, count, generator
 from .._inputs.errors import AccuracyWarning
 from .._laws.evolve import fits_grid

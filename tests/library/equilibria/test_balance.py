@@ -5,9 +5,9 @@ import pytest
 from scipy import stats
 
 import mkvlib as mk
-from mkvlib._equilibria import line
-from mkvlib._equilibria.cloud_check import cloud_verdict
-from mkvlib._equilibria.grid_check import weak_residual
+from mkvlib._equilibria.line import solver as line
+from mkvlib._equilibria.line.grid_check import weak_residual
+from mkvlib._equilibria.particles.cloud_check import cloud_verdict
 from mkvlib._laws.discrete import DiscreteLaw
 from mkvlib._laws.interpolant import Chart
 from mkvlib._particles.loop import State

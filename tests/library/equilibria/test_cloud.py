@@ -5,7 +5,7 @@ import pytest
 from scipy import optimize, special, stats
 
 import mkvlib as mk
-from mkvlib._equilibria.rest import RestTest
+from mkvlib._equilibria.particles.rest import RestTest
 from tests.library.planar import planar, rotor, stiff
 
 SIZE = 500
@@ -37,7 +37,7 @@ def test_a_law_far_smaller_than_its_initial_condition_is_no_point(x0, seed):
 
 
 def test_a_travelling_cloud_may_take_longer_steps(seed, monkeypatch):
-    monkeypatch.setattr("mkvlib._equilibria.cloud._MOST_STEPS", 2**10)
+    monkeypatch.setattr("mkvlib._equilibria.particles.cloud._MOST_STEPS", 2**10)
     assert_gaussian(cloud(stiff(0), 1e12, seed, size=2000), 0, [0.5, 0.5])
 
 
@@ -82,14 +82,14 @@ def test_a_step_that_diverges_on_a_steep_wall_is_halved(seed):
 
 
 def test_the_check_allows_for_the_noise_of_the_measure(seed, monkeypatch):
-    monkeypatch.setattr("mkvlib._equilibria.cloud._MOST_STEPS", 2**10)
+    monkeypatch.setattr("mkvlib._equilibria.particles.cloud._MOST_STEPS", 2**10)
     model = mk.Model(lambda x, mu: -x - 20 * mu.quantile(0.5), 1, dim=2)
     assert_gaussian(cloud(model, 0, seed, size=1000), 0, [0.5, 0.5])
 
 
 @pytest.mark.slow
 def test_the_advice_for_a_coordinate_that_is_too_slow(seed, monkeypatch):
-    monkeypatch.setattr("mkvlib._equilibria.cloud._MOST_STEPS", 2**9)
+    monkeypatch.setattr("mkvlib._equilibria.particles.cloud._MOST_STEPS", 2**9)
     model = mk.Model(lambda x, mu: -x * [1, 0.001], [1, 0.001**0.5], dim=2)
     with pytest.raises(mk.ConvergenceError, match=r"coordinate 1 .*nearer.*'grid'"):
         cloud(model, 1, seed)
@@ -132,7 +132,7 @@ def test_a_mean_left_behind_by_a_stiff_interaction_is_refused(
     domain, seed, monkeypatch
 ):
     model = stiff(1e5, domain=domain)
-    monkeypatch.setattr("mkvlib._equilibria.cloud._MOST_STEPS", 2**9)
+    monkeypatch.setattr("mkvlib._equilibria.particles.cloud._MOST_STEPS", 2**9)
     with pytest.raises(mk.ConvergenceError, match="give an x0 nearer"):
         cloud(model, 0.01, seed)
     assert_gaussian(cloud(model, 0, seed), 0, [5e-6, 5e-6])
@@ -149,7 +149,7 @@ def test_the_advice_for_a_step_that_diverges(seed):
 
 
 def test_the_advice_for_a_root_of_a_negative_number(seed, monkeypatch):
-    monkeypatch.setattr("mkvlib._equilibria.cloud._MOST_STEPS", 2**10)
+    monkeypatch.setattr("mkvlib._equilibria.particles.cloud._MOST_STEPS", 2**10)
 
     def model(root, **domain):
         return mk.Model(lambda x, mu: 0.3 - x, lambda x, mu: root(x), 2, **domain)

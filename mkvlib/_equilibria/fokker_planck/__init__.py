@@ -1,0 +1,1 @@
+"""Equilibria, their stability and their branches, by Newton's method on a smooth density."""

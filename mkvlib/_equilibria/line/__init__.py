@@ -1,0 +1,1 @@
+"""The invariant law on the line, by Picard iteration. `solver` has the outline."""

@@ -1,0 +1,169 @@
+"""Damped Picard iteration with Aitken's extrapolation, for a law with μ = T(μ).
+
+    μ ← μ + ω (T(μ) − μ),    ω > 0
+
+T(μ) is the stationary law of the coefficients frozen at μ. Successive residuals have a
+ratio ρ. If they alternate, ω is damped. If they fall slowly, ω = 1/(1 − ρ) adds the rest
+of their geometric series, which is Aitken's Δ² process. Since ω is positive, the iteration
+leaves an unstable fixed point as the equation does, where Newton's method would land on it.
+"""
+
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from ..._equations.domain import LINE
+from ..._equations.scales import ratio
+from ..._inputs.arguments import Array
+from ..._inputs.errors import ConvergenceError
+from ..._laws.discrete import DiscreteLaw, point_mass, weak_gap
+from ..._laws.line.frozen import FrozenEquation
+from ..._laws.line.remeshing import fit
+from .feller import NoLaw, Undefined
+
+# The iteration ends when the coefficients change by less than the first share of their
+# size, and the law by less than the second of its scale.
+_TOLERANCE, _SAME_LAW = 1e-10, 1e-6
+_POINTLIKE = 1e-10  # a scale, against the first one or the location, that is a point's
+_MOST_ROUNDS = 300  # ordinary models take under fifty
+# Residuals alternate if their ratio is below the first, and fall fast below the second.
+_ALTERNATING, _FAST = -0.3, 0.05
+# An extrapolation magnifies the faster modes, so it waits, this long at most, until they
+# have died out and the ratio is steady.
+_MOST_PLAIN_STEPS = 10
+# A coefficient that jumps makes T jump, and then no step is short enough. By this damping
+# the jump is bracketed, and finer grids make it smaller.
+_LEAST_DAMPING = 1e-5
+# A law slides if its location changes this many times as much as its scale.
+_SLIDING = 10
+# Two grids are one if they have fewer nodes together than this share of their sum.
+_SHARED = 0.6
+_MOST_MIXED = 2000  # points from earlier rounds, beyond which they are put on a grid
+
+Freeze = Callable[[DiscreteLaw], FrozenEquation]
+
+
+@dataclass
+class _Relaxation:
+    """The controller of ω."""
+
+    damping: float = 1.0
+    largest: float = 4.0  # of the next extrapolation: a trust region, which grows
+    rho: float = 0.0
+    plain_steps: int = 0  # since the last change: a ratio is read from the third on
+
+    def shorten(self, factor: float) -> None:
+        self.damping, self.largest, self.plain_steps = self.damping / factor, 4.0, 0
+
+    def extrapolation(self, rho: float) -> float:
+        """Take note of the ratio `rho`, and return ω if it is time to extrapolate."""
+        if rho < _ALTERNATING:
+            self.shorten(min(1 - rho, 4))
+        self.plain_steps += 1
+        is_steady, self.rho = abs(rho - self.rho) <= abs(1 - rho) / 4, rho
+        if rho < _FAST or self.plain_steps < (3 if is_steady else _MOST_PLAIN_STEPS):
+            return 0.0
+        # Residuals that grow have no sum: let them grow by half, lest a basin be skipped.
+        reach = float(ratio(1 if rho < 1 else 1 / 2, abs(1 - rho)))
+        omega, self.plain_steps = min(reach, self.largest), 0
+        self.largest = max(4, 2 * reach if reach < self.largest else 4 * self.largest)
+        return self.damping * omega
+
+
+def fixed_point(
+    respond: Callable[[DiscreteLaw], DiscreteLaw],
+    freeze: Freeze,
+    guess: DiscreteLaw,
+    level: int,
+) -> DiscreteLaw:
+    """Return a fixed point of T, which is `respond`, reached from `guess`."""
+    control, first_scale, residuals = _Relaxation(), guess.scale, _in_coefficients
+    pairs: list[tuple[DiscreteLaw, DiscreteLaw]] = []  # the last guesses and answers
+    for _ in range(_MOST_ROUNDS):
+        try:
+            answer = respond(guess)
+        except (NoLaw, Undefined):  # an overshoot, into measures that have no answer
+            control.shorten(4)
+            if not pairs or control.damping < _LEAST_DAMPING:
+                raise
+            guess = _mix(*pairs[-1], control.damping, level)
+            continue
+        if 0 < answer.scale < _POINTLIKE * max(abs(answer.location), first_scale):
+            # Noise that feeds on the law's own spread lets it shrink to a point, which
+            # the iteration would only approach. So begin again from that point.
+            guess = respond(point_mass(answer.location, answer.domain))
+            pairs, first_scale = [], 0
+            if guess.scale and answer.scale < _POINTLIKE * abs(answer.location):
+                break  # it has run off to where floats blur it
+            continue
+        pairs = [*pairs[-1:], (guess, answer)]
+        *before, now = residuals(freeze, pairs)
+        if np.abs(now).max() < 1:
+            if residuals is _in_laws or weak_gap(respond(answer), answer) < _SAME_LAW:
+                return answer
+            # A jump in a coefficient has moved between the probes.
+            residuals, guess, pairs = _in_laws, answer, []
+            continue
+        rho = now @ before[0] / (before[0] @ before[0] or np.inf) if before else 0.0
+        omega = control.extrapolation(rho)
+        if control.damping < _LEAST_DAMPING:
+            return answer
+        if omega:
+            guess = _extrapolate(guess, answer, omega, level)
+        else:
+            guess = _mix(guess, answer, control.damping, level)
+    raise ConvergenceError(
+        "The search for an invariant law did not settle: from this x0 the law drifts, "
+        "oscillates, or is at a phase transition. Try another x0, or see evolve_law."
+    )
+
+
+def _in_coefficients(
+    freeze: Freeze, pairs: list[tuple[DiscreteLaw, DiscreteLaw]]
+) -> Array:
+    """Return T(μ) − μ for each pair, in tolerances, as the coefficients feel it.
+
+    What they do not read of μ has no effect on T(μ), and need not converge.
+    """
+    last = freeze(pairs[-1][1])
+    probes = last.law.probes()
+    values = np.nan_to_num([[freeze(law)(probes) for law in pair] for pair in pairs])
+    changes = (values[:, 1] - values[:, 0]) / last.sizes() / _TOLERANCE
+    return changes.reshape(len(pairs), -1)
+
+
+def _in_laws(freeze: Freeze, pairs: list[tuple[DiscreteLaw, DiscreteLaw]]) -> Array:
+    """Return T(μ) − μ for each pair, in tolerances, as generalised moments."""
+    last = pairs[-1][1]
+    frame = last.location, max(last.scale, last.resolution)
+    values = np.array([[law.moments(*frame) for law in pair] for pair in pairs])
+    return (values[:, 1] - values[:, 0]) / _SAME_LAW
+
+
+def _extrapolate(
+    old: DiscreteLaw, new: DiscreteLaw, omega: float, level: int
+) -> DiscreteLaw:
+    """Go past `new`: by at most half its scale with signed masses, or else by a shift."""
+    shift, growth = new.w @ new.x - old.w @ old.x, new.scale - old.scale
+    room = float(ratio(new.scale / 2, max(abs(shift), abs(growth))))
+    is_sliding = new.domain == LINE and abs(shift) > _SLIDING * abs(growth)
+    if omega > 1 + room and is_sliding:
+        return new.shifted((omega - 1) * shift)
+    return _mix(old, new, min(omega, 1 + room), level)
+
+
+def _mix(old: DiscreteLaw, new: DiscreteLaw, omega: float, level: int) -> DiscreteLaw:
+    """Return old + ω (new − old): a density if they share their nodes."""
+    if omega == 1:
+        return new
+    x, w = np.append(old.x, new.x), np.append((1 - omega) * old.w, omega * new.w)
+    if old.chart and new.chart and old.chart[1:3] == new.chart[1:3]:  # the same ends
+        v, first, where = np.unique(np.append(old.chart.v, new.chart.v), True, True)
+        if len(v) < _SHARED * len(x):
+            chart = new.chart._replace(v=v)
+            return replace(new, x=x[first], w=np.bincount(where, w), chart=chart)
+    x, where = np.unique(x, return_inverse=True)
+    mixed = DiscreteLaw(x, np.bincount(where, w), new.domain, binned=True)
+    is_long = len(x) > len(new.x) + _MOST_MIXED
+    return fit(mixed, level).deposit(mixed) if is_long else mixed

@@ -1,0 +1,1 @@
+"""Particles that run until they rest, in any dimension."""

@@ -1,0 +1,1 @@
+"""The equation's own law on the line or in the plane, by the Fokker-Planck operator."""

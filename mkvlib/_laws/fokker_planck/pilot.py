@@ -1,0 +1,137 @@
+"""The first grid for a law, in any units: from a few particles, run for a short time.
+
+The time is the longest over which Euler's scheme passes a test by step doubling.
+The particles only place the grid, so their noise reaches no result.
+"""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+from ..._equations.measure import grid_measure, trusted_measure
+from ..._equations.model import Model
+from ..._equations.probing import require_pointwise, require_weights_heeded
+from ..._equations.scales import location, ratio, rounding, scale
+from ..._inputs.arguments import Array
+from .axis import Axis
+from .grid_law import Atoms
+from .tensor_grid import Density, Grid, Level, Unresolved
+
+# The pilot has this many particles and Euler steps. It may run for as long as one double
+# step differs from two single ones by less than this share of the particles' spread.
+_PILOT_SIZE, _PILOT_STEPS, _PILOT_ERROR = 64, 8, 0.2
+# Its time is searched for in so many factors of four each way, which spans 10^±48.
+_MOST_SCALINGS = 80
+# A normal tail is negligible at level 0 after this many mean deviations.
+_REACH = 7.5
+# The least size of a grid spans this many mean deviations.
+_SPAN = 14
+# A point needs this many cells each way, to be interpolated with no mirror.
+_MARGIN = 5
+# A kick may cross this share of a bounded domain, and a spread must be this many roundings.
+_LONGEST_KICK, _LEAST_ROUNDINGS = 1 / 8, 1024
+# Nodes and uneven masses on which the coefficients are probed for slips.
+_PROBE_MASSES = np.arange(7.0, 0, -1) / 28
+
+
+class Pilot(NamedTuple):
+    """A few particles over a short time, which give the first grid its units."""
+
+    time: float
+    path: Array  # (steps, particles, d)
+
+    def grid(self, model: Model, atoms: Atoms, level: Level, moves: Array) -> Grid:
+        """Return a grid that holds the initial condition and the pilot's path."""
+        space = model.state_space
+        centres, spreads = (
+            location(self.path, space=space),
+            scale(self.path, space=space),
+        )
+        if (is_flat := spreads[-1] <= _LEAST_ROUNDINGS * rounding(self.path[-1])).any():
+            raise Unresolved(
+                f"Coordinate {is_flat.argmax()} stays at one point: the noise does not "
+                "reach it at first order, or too little for its digits, so no grid holds it."
+            )
+        centres = np.where(moves, atoms.mean, centres)
+        cells, axes = _SPAN * spreads[-1] / level.least_size, []
+        low = np.minimum(
+            atoms.low - _MARGIN * cells, (centres - _REACH * spreads).min(axis=0)
+        )
+        high = np.maximum(
+            atoms.high + _MARGIN * cells, (centres + _REACH * spreads).max(axis=0)
+        )
+        for k, mean in enumerate(atoms.mean):
+            # A grid that is even about the initial mean keeps a symmetry of the problem.
+            near, far = sorted([mean - low[k], high[k] - mean])
+            is_even = far < 2 * near or space.axis(k).is_periodic
+            ends = (mean - far, mean + far) if is_even else (low[k], high[k])
+            axes.append(Axis.covering(space.axis(k), *ends, cells[k], level.least_size))
+        return Grid(tuple(axes))
+
+
+def _trusted_path(
+    model: Model, x: Array, t0: float, h: float, noise: Array
+) -> Array | None:
+    """Return Euler's path, unless its step is too long for the drift or for the domain."""
+    path, errors, space = [x], [], model.state_space
+    widths = np.array([space.axis(k).width for k in range(model.dim)])
+    for k, (one, other) in enumerate(zip(noise[::2], noise[1::2], strict=True)):
+        start = x = path[-1]
+        mu = trusted_measure(x, t0 + 2 * k * h, space, is_law=True)
+        drift, kicks = (
+            model.drift(x, mu),
+            model.noise(x, mu, math.sqrt(h) * np.array([one, other])),
+        )
+        x = space.fold(start + h * drift + kicks[0])
+        if (
+            not np.isfinite(x).all()
+            or (np.abs(kicks).mean(axis=(0, 1)) > _LONGEST_KICK * widths).any()
+        ):
+            return None
+        mu = trusted_measure(x, t0 + (2 * k + 1) * h, space, is_law=True)
+        move = h * model.drift(x, mu) + model.noise(x, mu, math.sqrt(h) * other)
+        path += [x, space.fold(x + move)]
+        errors.append(np.abs(move - h * drift - kicks[1]).mean(axis=0))
+        if not np.isfinite(path[-1]).all():
+            return None
+    spread = scale(path[-1], space=space) + _LEAST_ROUNDINGS * rounding(path[-1])
+    return (
+        np.array(path)
+        if ratio(np.array(errors), spread).max() <= _PILOT_ERROR
+        else None
+    )
+
+
+@np.errstate(all="ignore")
+def scout(model: Model, atoms: Atoms, t0: float, longest: float = math.inf) -> Pilot:
+    """Return the pilot with the longest time that can be trusted, up to `longest`."""
+    x = atoms.sample(_PILOT_SIZE, np.random.default_rng(0))
+    shape = _PILOT_STEPS, _PILOT_SIZE // 2, model.n_motions
+    noise = np.random.default_rng(0).standard_normal(shape)
+    noise = np.concatenate([noise, -noise], axis=1)  # antithetic, to keep a symmetry
+    time, best, has_failed = longest if longest < math.inf else 1.0, None, False
+    for _ in range(_MOST_SCALINGS):
+        path = _trusted_path(model, x, t0, time / _PILOT_STEPS, noise)
+        best = best if path is None else Pilot(time, path)
+        has_failed |= path is None
+        if best and (has_failed or time >= longest):
+            return best
+        time *= 1 / 4 if has_failed else 4
+    raise Unresolved(
+        "Nothing holds the law together: it spreads or travels for ever."
+        if best
+        else "The coefficients are not finite where the law starts, or not smooth, as √x at 0."
+    )
+
+
+def require_usable(model: Model, density: Density, t: float) -> None:
+    """Refuse coefficients that would take the nodes of a grid for particles."""
+    centre, width = density.bulk
+    x = centre + width * np.random.default_rng(0).uniform(
+        -1, 1, (len(_PROBE_MASSES), model.dim)
+    )
+    x = model.state_space.fold(x)
+    mu = grid_measure(x, _PROBE_MASSES, t, model.state_space)
+    require_pointwise(model, x, mu)
+    require_weights_heeded(model, x, mu)

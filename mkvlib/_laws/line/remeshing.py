@@ -1,0 +1,199 @@
+"""The grid on which a scheme's law is held, fitted afresh to the law at each step.
+
+Mass that lands between nodes is shared among six of them with the weights of Lagrange
+interpolation, as in the remeshing of particle methods. That keeps five moments exact, at
+the price of a few tiny negative masses.
+"""
+
+from collections.abc import Sequence
+from functools import lru_cache
+from typing import Any
+
+import numpy as np
+
+from ..._equations.domain import Domain
+from ..._inputs.arguments import Array
+from ..._inputs.errors import ConvergenceError
+from ..discrete import HUGE, DiscreteLaw
+from ..interpolant import Chart
+from ..refinement import spacing
+from .stretching import Focus, Stretching, finest_scale, power_of_two
+
+_HALF = 3  # nodes on each side of a point that share its mass
+# Even cells hold more than two windows of six. The most nodes bound the work of a step.
+_LEAST_CELLS, _MOST_NODES = 16, 2**15
+# A grid spans at most this many powers of e, on its two sides together.
+_WIDEST_SPAN = 120
+_ON_NODE = 1e-100  # stands for the gap between a point and its own node, to avoid 0/0
+
+
+class Outgrown(ConvergenceError):
+    """A law has outgrown every grid. Whoever knows the scheme adds the advice."""
+
+
+class StretchedGrid:
+    """Nodes `x`. At an end that is `flush`, they stop half a cell short of a wall.
+
+    There, shares that fall beyond the wall go to their mirror images. On a circle with
+    flush ends, they go round. So the nodes are padded with ghosts, and `owners` says
+    which node each of the padded ones stands for.
+    """
+
+    def __init__(
+        self, x: Array, domain: Domain, flush: tuple[bool, bool] = (False, False)
+    ) -> None:
+        self.x, self.domain, self.flush = x, domain, flush
+        self._middle = (x[0] + x[-1]) / 2
+        ghosts = (_HALF * flush[0], _HALF * flush[1])
+        mode: Any = "wrap" if domain.is_periodic else "symmetric"
+        index = np.arange(len(x))
+        self.owners = np.pad(index, ghosts, mode) if any(flush) else index
+        self._all = x[self.owners]
+        for beyond, wall, turn in (
+            (self._all[: ghosts[0]], domain.low, -domain.width),
+            (self._all[ghosts[0] + len(x) :], domain.high, domain.width),
+        ):
+            beyond[:] = beyond + turn if domain.is_periodic else 2 * wall - beyond
+        # Products of five gaps are taken in each window's own unit, lest they overflow.
+        firsts = np.arange(len(self._all) - 2 * _HALF + 1)
+        self._windows = self._all[firsts + np.arange(2 * _HALF)[:, None]]
+        self._units = 1 / (self._windows[-1] - self._windows[0])
+        gaps = (self._windows[:, None] - self._windows) * self._units
+        self._factors = 1 / (gaps + np.eye(2 * _HALF)[..., None]).prod(axis=1)
+
+    def loses(self, y: Array) -> Array:
+        """Say which points lie beyond the reach of the nodes."""
+        y = _in_turn(y, self._middle, self.domain)
+        return ~((y >= self._all[_HALF - 1]) & (y < self._all[-_HALF]))
+
+    def shares(self, y: Array, mass: Array) -> tuple[Array, Array]:
+        """Return the padded nodes around each `y`, and their shares. Outside, mass is lost."""
+        y = _in_turn(y, self._middle, self.domain)
+        cell = np.searchsorted(self._all, y, "right") - _HALF
+        inside = cell.clip(0, len(self._units) - 1)
+        gaps = self._windows.take(inside, axis=1)
+        np.subtract(y.clip(self._all[0], self._all[-1]), gaps, out=gaps)
+        gaps *= self._units[inside]
+        gaps[gaps == 0] = _ON_NODE
+        shares = self._factors.take(inside, axis=1)
+        shares *= gaps.prod(axis=0) * mass * (cell == inside)
+        shares /= gaps
+        return inside + np.arange(2 * _HALF)[:, None], shares
+
+    def deposit(self, law: DiscreteLaw) -> DiscreteLaw:
+        nodes, shares = self.shares(law.x, law.w)
+        padded = np.bincount(nodes.ravel(), shares.ravel(), len(self._all))
+        return self.holding(np.bincount(self.owners, padded))
+
+    def holding(self, w: Array) -> DiscreteLaw:
+        chart = Chart(self.x, flush=self.flush)
+        return DiscreteLaw(self.x, w / w.sum(), self.domain, chart)
+
+
+def fit(
+    law: DiscreteLaw,
+    level: int,
+    foci: Sequence[Focus] = (),
+    zeros: Sequence[float] | Array = (),
+    margin: float = 0.0,
+) -> StretchedGrid:
+    """Return a grid for all of `law` that matters, and a `margin` of u beyond.
+
+    It has further nodes at the `foci`, and towards any of the noise's `zeros` that a tail
+    approaches, so that no mass slips across.
+    """
+    if not np.abs(law.x).max() < HUGE:
+        raise Outgrown(
+            "The law has run off to infinity, or to where the coefficients are not finite."
+        )
+    domain, du = law.domain, spacing(level)
+    held = law.location + law.offsets[law.significant()]
+    low, high = float(held.min()), float(held.max())
+    near = [f for f in foci if low <= _in_turn(f.centre, law.location, domain) <= high]
+    foci = [Focus(law.location, law.scale).rounded(), *near]
+    grid = _graded(foci, _edges(zeros, law, low, high), low, high, du, margin, domain)
+    if np.ptp(grid.x) < domain.width if domain.is_periodic else domain.contains(grid.x):
+        return grid
+    return _filling(law, du * finest_scale(law.scale, near))
+
+
+def _edges(
+    zeros: Sequence[float] | Array, law: DiscreteLaw, low: float, high: float
+) -> list[Focus]:
+    """Return a focus at each zero that a tail, `low` or `high`, is over half way to."""
+    return [
+        Focus(zero, power_of_two(gap / 4))
+        for zero in zeros
+        if 0 < 2 * (gap := max(low - zero, zero - high)) < abs(law.location - zero)
+    ]
+
+
+def _graded(
+    foci: Sequence[Focus],
+    edges: Sequence[Focus],
+    low: float,
+    high: float,
+    du: float,
+    margin: float,
+    domain: Domain,
+) -> StretchedGrid:
+    """Return stretched nodes over [low, high], flush with a wall if they meet just one."""
+    stretching, margin = Stretching.around([*edges, *foci]), margin + _HALF * du
+    steps = stretching.span(low, high, du, margin)
+    if len(steps) * du > _WIDEST_SPAN * len(stretching):
+        raise Outgrown("The tails of the law have grown too heavy for a grid.")
+    grid = _stretched(stretching, du, steps, domain, (False, False))
+    flush = bool(grid.x[0] < domain.low), bool(grid.x[-1] > domain.high)
+    if flush[0] == flush[1] or domain.is_periodic:
+        return grid
+    stretching = _mirrored(domain.low if flush[0] else domain.high, foci)
+    steps = stretching.span(low, high, du, margin)
+    steps = range(steps.stop) if flush[0] else range(steps.start - 1, 0)
+    return _stretched(stretching, du, steps, domain, flush)
+
+
+def _filling(law: DiscreteLaw, gap: float) -> StretchedGrid:
+    """Return even cells between two walls, or over the turn of a circle around `law`."""
+    domain = law.domain
+    cells = round(max(1 / power_of_two(gap / domain.width), _LEAST_CELLS))
+    first = round(law.location / domain.width * cells) - cells // 2
+    first *= domain.is_periodic
+    return _even(domain, range(first, first + cells))
+
+
+def _in_turn(y: Any, middle: float, domain: Domain) -> Any:
+    """Return `y`, on a circle in the turn around `middle`."""
+    return middle + domain.shortest(y - middle) if domain.is_periodic else y
+
+
+def _mirrored(wall: float, foci: Sequence[Focus]) -> Stretching:
+    """Return a stretching that is odd about `wall`, so that it is smooth across it."""
+    scale = power_of_two(max(abs(foci[0].centre - wall), foci[0].scale))
+    at_wall, *others = Stretching.around([Focus(wall, scale), *foci])
+    images = [Focus(2 * wall - centre, scale) for centre, scale in others]
+    return Stretching([at_wall, *others, *images])
+
+
+@lru_cache(maxsize=16)
+def _stretched(
+    stretching: Stretching,
+    du: float,
+    steps: range,
+    domain: Domain,
+    flush: tuple[bool, bool],
+) -> StretchedGrid:
+    return StretchedGrid(
+        stretching.position(du * (_indices(steps) + any(flush) / 2)), domain, flush
+    )
+
+
+@lru_cache(maxsize=16)
+def _even(domain: Domain, steps: range) -> StretchedGrid:
+    x = domain.low + domain.width / len(steps) * (_indices(steps) + 0.5)
+    return StretchedGrid(x, domain, (True, True))
+
+
+def _indices(steps: range) -> Array:
+    if len(steps) > _MOST_NODES:
+        raise Outgrown("The law has parts too narrow, for its reach, to fit a grid.")
+    return np.arange(steps.start, steps.stop)
