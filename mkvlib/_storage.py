@@ -65,11 +65,6 @@ def is_ours(stored: Stored) -> bool:
     return _KINDS.get(type(stored).__name__) is type(stored)
 
 
-def public(attributes: Data) -> Data:
-    """Return the public attributes, among which a user may have put their own."""
-    return {name: value for name, value in attributes.items() if name[0] != "_"}
-
-
 def without(attributes: Data, *names: str) -> Data:
     return {name: value for name, value in attributes.items() if name not in names}
 

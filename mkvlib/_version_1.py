@@ -14,7 +14,7 @@ from ._assumptions.report import AssumptionReport, Probe, Verdict, Witness
 from ._distances.wasserstein import wasserstein
 from ._equations.domain import LINE, Space
 from ._equations.initial_condition import InitialCondition
-from ._equations.measure import Measure
+from ._equations.measure import MEASURE_FIELDS, Measure
 from ._equilibria.invariant_law import invariant_law
 from ._expectations.estimate import Estimate, Term
 from ._expectations.expectation import stationary_expectation
@@ -35,7 +35,7 @@ from ._rates.path_errors import PartOfStudy, chaos_error, strong_error
 from ._rates.rate import Rate
 from ._schemes import Scheme, schemes
 from ._schemes.scheme import NAMED_STEPS
-from ._storage import MIGRATIONS, Data, packed, public, without
+from ._storage import MIGRATIONS, Data, packed, without
 
 
 class _Record:
@@ -59,14 +59,14 @@ def _migrate(stored: Any, old: Data) -> Data:
     if isinstance(stored, Estimate):
         return old | {"levels": [term._asdict() for term in old["levels"]]}
     if isinstance(stored, Brownian):
-        return public(old) | {"entropy": old["_entropy"]}
+        return without(old, "_entropy") | {"entropy": old["_entropy"]}
     if isinstance(stored, Scheme):
         return old | {"step": packed((old["step"], old["init"]))}
     if isinstance(stored, InitialCondition):
         laws = [x if isinstance(x, float) else (x.name, x.law) for x in old["laws"]]
         return old | {"space": Space(old["space"]).as_given(), "laws": packed(laws)}
     if isinstance(stored, Measure):
-        return without(public(old), "masses", "was_ranked") | {
+        return without(old, *MEASURE_FIELDS, "masses", "was_ranked", "_profile") | {
             "points": old["_points"],
             "weights": old.get("_weights"),
             "domain": Space(old.get("_space", ())).as_given(),

@@ -3,6 +3,7 @@
 import math
 import warnings
 from collections.abc import Callable
+from functools import cached_property
 from typing import Any, Self
 
 import numpy as np
@@ -10,7 +11,7 @@ from numpy.typing import ArrayLike
 
 from .._inputs.arguments import Array, number, positive, real_array
 from .._inputs.limits import limits
-from .._storage import Data, Stored, public
+from .._storage import Data, Stored, without
 from .clock import NO_TIME
 from .domain import FREE, Space
 from .kernels.convolution import mesh_pays, mesh_sums
@@ -18,6 +19,11 @@ from .kernels.pairs import Kernel, batch_means, pair_sums, per_point, total
 from .ranks import mass_below, quantiles
 
 _PAIRS_A_MINUTE = 2e10  # for the cheapest kernels, at 3 ns a pair
+# The private attributes of a measure. Any others are a user's, and are stored as they are.
+MEASURE_FIELDS = (
+    *("_points", "_weights", "_space", "_batches"),
+    *("_is_law", "_is_grid", "_saw_points", "_saw_weights"),
+)
 
 
 class Measure(Stored):
@@ -240,7 +246,7 @@ class Measure(Stored):
         return measure
 
     def _to_data(self) -> Data:
-        return public(vars(self)) | {
+        return without(vars(self), *MEASURE_FIELDS) | {
             "points": self._points,
             "weights": self._weights,
             "domain": self._space.as_given(),
@@ -253,6 +259,42 @@ class Measure(Stored):
         vars(self).update(_is_law=data.pop("is_law"), **data)
 
 
+class GridMeasure(Measure):
+    """The measure of a law on `nodes` (n, d), whose `masses` may dip below zero.
+
+    It notes in `reads` what has been asked of it: its "points", its "ranks", or a sum
+    over "pairs". Coefficients that have asked for nothing do not depend on the law.
+    """
+
+    _is_law = _is_grid = True
+
+    def __init__(self, nodes: Array, masses: Array, t: float, space: Space) -> None:
+        self._nodes, self._weights, self.t, self._space = nodes, masses, t, space
+        self.reads: set[str] = set()
+
+    def quantile(self, q: ArrayLike) -> Array:
+        self.reads.add("ranks")
+        return super().quantile(q)
+
+    def cdf(self, x: ArrayLike) -> Array:
+        self.reads.add("ranks")
+        return super().cdf(x)
+
+    def interact(self, kernel: Kernel, x: ArrayLike, skip_self: bool = False) -> Array:
+        self.reads.add("pairs")
+        return super().interact(kernel, x, skip_self)
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return carried(self, self._points).__reduce__()  # as a plain measure
+
+    @cached_property
+    def _points(self) -> Array:  # type: ignore[override]
+        self.reads.add("points")
+        points = self._space.fold(self._nodes).view()
+        points.flags.writeable = False
+        return points
+
+
 def trusted_measure(
     points: Array, t: float, space: Space = FREE, is_law: bool = False
 ) -> Measure:
@@ -263,23 +305,14 @@ def trusted_measure(
     return measure
 
 
-def grid_measure(nodes: Array, masses: Array, t: float, space: Space = FREE) -> Measure:
-    """Build the measure of a law on `nodes` (n, d), whose `masses` may dip below zero."""
-    measure = trusted_measure(nodes, t, space, is_law=True)
-    measure._weights, measure._is_grid = masses, True
-    return measure
-
-
 def support(mu: Measure) -> tuple[Array, Array | None]:
     """Return the points and weights, without counting as a coefficient's reading."""
     return mu._points, mu._weights
 
 
-def moved(mu: Measure, points: Array, weights: Array | None = None) -> Measure:
+def moved(mu: Measure, points: Array) -> Measure:
     """Return the same kind of measure, at the same time, on other points."""
-    return mu._changed(
-        _points=points, _weights=mu._weights if weights is None else weights
-    )
+    return mu._changed(_points=points)
 
 
 def carried(mu: Measure, points: Array) -> Measure:

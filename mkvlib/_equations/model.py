@@ -9,7 +9,7 @@ from numpy.typing import ArrayLike
 
 from .._inputs.arguments import Array, count, real_array
 from .._inputs.printing import printable
-from .._storage import Data, Stored, is_ours, public
+from .._storage import Data, Stored, is_ours, without
 from .domain import Side, Space
 from .measure import Measure, as_law, in_space, require_weighed
 
@@ -251,14 +251,20 @@ class NamedModel(Model):
         super().__setattr__(name, value)
 
     def _to_data(self) -> Data:
-        return public(vars(self)) if is_ours(self) else super()._to_data()
+        if not is_ours(self):  # a user's subclass may be made in any way
+            return super()._to_data()
+        built = vars(type(self)(**self._parameters(vars(self))))
+        return without(vars(self), "_precision", *(n for n in built if n[0] == "_"))
 
     def _from_data(self, data: Data) -> None:
-        if not is_ours(self):  # a user's subclass may be made in any way
+        if not is_ours(self):
             return super()._from_data(data)
-        parameters = inspect.signature(type(self)).parameters
-        type(self).__init__(self, **{name: data[name] for name in parameters})
-        vars(self).update(public(data))
+        type(self).__init__(self, **self._parameters(data))
+        vars(self).update(data | vars(self))
+
+    @classmethod
+    def _parameters(cls, data: Data) -> Data:
+        return {name: data[name] for name in inspect.signature(cls).parameters}
 
 
 def require_model(model: Any) -> None:

@@ -7,7 +7,7 @@ import numpy as np
 from .._inputs.arguments import Array
 from .clock import NO_TIME
 from .kernels.pairs import Kernel
-from .measure import Measure, moved, support, trusted_measure
+from .measure import GridMeasure, Measure, moved, support, trusted_measure
 from .model import Model
 
 # The sizes, with their signs, by which a probe moves the other particles. They must
@@ -75,16 +75,21 @@ def _require_separate(model: Model, x: Array, mu: Measure, reach: float) -> None
         )
 
 
-def require_weights_heeded(model: Model, x: Array, mu: Measure) -> None:
-    """Refuse a coefficient that counts the rows of `x`, or notices points of no mass."""
-    nodes, masses = support(mu)
-    weights = np.asarray(masses)[1:-1] / np.asarray(masses)[1:-1].sum()
-    inner = moved(mu, nodes[1:-1], weights)
-    padded = moved(
-        mu,
+def require_fit_for_grids(model: Model, x: Array, nodes: Array, t: float) -> None:
+    """Refuse a coefficient that would take the nodes of a grid for particles.
+
+    It may not read them past ``mu``, count the rows of `x`, or notice points of no mass.
+    """
+    weights, space = np.linspace(2, 1, len(nodes) - 2), model.state_space
+    weights /= weights.sum()
+    inner = GridMeasure(nodes[1:-1], weights, t, space)
+    padded = GridMeasure(
         np.vstack([nodes[1:-1], nodes[:1], nodes[[-1] * len(nodes)]]),
         np.append(weights, np.zeros(1 + len(nodes))),
+        t,
+        space,
     )
+    require_pointwise(model, x, inner)
     before = _values(model, x, inner)
     if name := _changed(before, _values(model, x[1:], inner), slice(1 - len(x), None)):
         raise ValueError(

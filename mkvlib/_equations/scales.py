@@ -50,16 +50,6 @@ def rounding(x: Array) -> Array:
     return EPSILON * np.abs(x).max(axis=max(x.ndim - 2, 0))
 
 
-def precision(values: Array) -> float:
-    """Return the relative rounding error of a coefficient's `values` at generic points.
-
-    It is that of single precision if they all fit in it. So does a constant such as 1.
-    """
-    with np.errstate(over="ignore"):
-        is_single = np.array_equal(values, values.astype(np.float32), equal_nan=True)
-    return SINGLE_EPSILON if is_single else EPSILON
-
-
 def ratio(size: ArrayLike, unit: ArrayLike) -> Array:
     """Return size / unit, with 0/0 = 0, so that no small number need be added to `unit`."""
     with np.errstate(divide="ignore", invalid="ignore", over="ignore"):

@@ -5,9 +5,9 @@ from typing import Any
 from .._equations.initial_condition import InitialCondition
 from .._equations.model import Model, settling
 from .._inputs.arguments import Seed, count, generator, positive
-from .._laws.evolve import fits_grid
 from .._laws.joint import cloud_of
 from .._laws.law import Law
+from .._laws.line.scheme_law import fits_grid
 from .._schemes import EULER, Scheme, resolve_scheme
 from .fokker_planck.plane import asks_for_plane, planar_law
 from .line.solver import LineSolver

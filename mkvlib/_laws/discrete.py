@@ -3,14 +3,14 @@
 import math
 from dataclasses import dataclass, replace
 from functools import cached_property, lru_cache
-from typing import Any
 
 import numpy as np
 
 from .._equations.domain import LINE, Domain, Space
-from .._equations.measure import Measure
+from .._equations.measure import GridMeasure
 from .._inputs.arguments import Array
 from .interpolant import Chart, Interpolant, interpolate
+from .moments import moment_functions
 
 # A tail is dropped when it holds less than this share of the mass and the variance.
 NEGLIGIBLE = 1e-14
@@ -22,7 +22,6 @@ _NARROWEST = 1e-7
 _EMPTY = 1e-30  # a mass far below the rounding of any sum
 # Places across a law, in scales from its location. No two are mirror images.
 _PROBES = np.array([-1.9, -1.1, -0.4, 0.3, 0.9, 1.7])
-_LOW_WAVES = np.arange(1, 9)  # the Fourier modes that tell laws on a circle apart
 
 
 @dataclass(frozen=True, eq=False)
@@ -107,46 +106,26 @@ class DiscreteLaw:
             return spots
         return spots.clip(self.x.min(), self.x.max())
 
-    def measure(self, t: float) -> "GridMeasure":
+    def measure(self, t: float) -> "LineMeasure":
         """Return the law as the ``mu`` that coefficients read."""
         if not self.binned:
-            return GridMeasure(self, t)
+            return LineMeasure(self, t)
         # An empty node may lie where what the coefficients average is not defined.
         held = np.abs(self.w) > _EMPTY
-        return GridMeasure(replace(self, x=self.x[held], w=self.w[held]), t)
+        return LineMeasure(replace(self, x=self.x[held], w=self.w[held]), t)
 
 
-class GridMeasure(Measure):
-    """The measure of a `DiscreteLaw`, whose ranks are read between the nodes.
-
-    It notes in `reads` what has been asked of it: its "points", its "ranks", or a sum
-    over "pairs". Coefficients that have asked for nothing do not depend on the law.
-    """
-
-    _is_law = _is_grid = True
+class LineMeasure(GridMeasure):
+    """The measure of a `DiscreteLaw`, whose ranks are read between the nodes."""
 
     def __init__(self, law: DiscreteLaw, t: float) -> None:
-        self.law, self._weights, self.t = law, law.w, t
-        self._space = _space(law.domain)
-        self.reads: set[str] = set()
-
-    def interact(self, *arguments: Any, **options: Any) -> Array:
-        self.reads.add("pairs")
-        return super().interact(*arguments, **options)
-
-    @cached_property
-    def _points(self) -> Array:  # type: ignore[override]
-        self.reads.add("points")
-        points = self._space.fold(self.law.x[:, None])
-        points.flags.writeable = False
-        return points
+        super().__init__(law.x[:, None], law.w, t, _space(law.domain))
+        self.law = law
 
     def _quantile(self, q: Array) -> Array:
-        self.reads.add("ranks")
         return self.law.interpolant.ppf(q + np.zeros((1, 1)))
 
     def _cdf(self, x: Array) -> Array:
-        self.reads.add("ranks")
         return self.law.interpolant.cdf(x + np.zeros((1, 1)))
 
 
@@ -165,23 +144,7 @@ def cell_density(centres: Array, masses: Array, domain: Domain = LINE) -> Discre
     return DiscreteLaw(centres, masses / masses.sum(), _space(domain).axis(), chart)
 
 
-def moment_functions(x: Array, centre: float, scale: float, domain: Domain) -> Array:
-    """Return a few smooth functions, as rows, whose means tell nearby laws apart."""
-    if domain.is_periodic:
-        turn = 2 * math.pi / domain.width
-        # A narrow law needs waves about as short as it is wide.
-        fine = np.ceil(np.array([0.5, 1, 2]) / (turn * scale))
-        angles = np.outer(np.append(_LOW_WAVES, fine), turn * (x - centre))
-        return np.vstack([np.cos(angles), np.sin(angles)])
-    y = (x - centre) / scale
-    # The mean, a spread that heavy tails leave finite, and a smooth step on each side.
-    return np.array([y, np.hypot(1, y), np.tanh(y - 1), np.tanh(y + 1)])
-
-
 def weak_gap(a: DiscreteLaw, b: DiscreteLaw) -> float:
-    """Return how far two laws differ in their generalised moments, in scales of `b`.
-
-    Unlike the Wasserstein distance it needs no density, and takes any signed masses.
-    """
+    """Return how far two laws differ in their generalised moments, in scales of `b`."""
     frame = b.location, max(b.scale, b.resolution)
     return float(np.abs(a.moments(*frame) - b.moments(*frame)).max())

@@ -1,85 +1,87 @@
-"""Grid refinement: halve the spacing until two answers agree, and keep the finer."""
+"""Grid refinement: solve on ever finer grids until two answers agree, and keep the finer."""
 
-from collections.abc import Callable, Iterator
-from typing import NamedTuple, TypeVar
+import math
+from collections.abc import Callable, Iterator, Sequence
+from typing import Any, Generic, NamedTuple, TypeVar
 
 import numpy as np
 
-from .._equations.scales import ratio
 from .._inputs.errors import ConvergenceError
-from .circular import Lift, circle_distance
-from .discrete import DiscreteLaw
 
 Answer = TypeVar("Answer")
 
-LEVELS = range(6)
-# How far two grids may differ, as a share of the law's width: the aim, the most that is
-# accepted, and a gap that further levels will not mend.
-AIM, ACCEPTED, _HOPELESS = 2e-4, 2e-3, 0.1
-# The quadrature of `distance`: normal scores out to a tail of 3e-14, or on a circle knots.
-_SCORES = np.arange(0.005, 7.5, 0.01)
-_KNOTS = 512
+_HOPELESS = 0.1  # a gap, in widths of the law, that a few more grids will not close
+# At first order, a grid with 1.3 times the nodes of another has an error of 3.3 gaps.
+SLOW_CONVERGENCE = 4
 
 
 class Unresolved(ConvergenceError):
-    """No two grids agree. The argument is their last gap, and the caller says why."""
+    """No grid that is allowed holds the law."""
+
+
+class Agreement(NamedTuple, Generic[Answer]):
+    """Two successive answers, their gap, and a bound on the finer one's error."""
+
+    coarse: Answer
+    fine: Answer
+    gap: Any
+    error: Any
 
 
 class Refinement(NamedTuple):
-    """Which levels are tried, each with half the spacing of the last, and what will do."""
+    """Which levels of grids are tried, and what gap between two of them will do."""
 
-    levels: range = LEVELS
-    costly: int = 3  # from here on, a further level costs too much to insist on the aim
-    aim: float = AIM
-    # Below this level a failure may be the grid's doing, and is passed over.
-    trusted: int = 0
+    levels: Sequence[int]
+    aim: float
+    accepted: float  # once the grids have run out, or from the level that is `costly`
+    costly: float = math.inf
+    trusted: int = (
+        0  # below this level a failure may be the grid's doing, and is passed over
+    )
 
     def agreements(
         self,
         solve: Callable[[int, Answer | None], Answer],
-        gap: Callable[[Answer, Answer], float],
-    ) -> Iterator[tuple[Answer, Answer, float]]:
-        """Yield successive answers that agree, and their gap, until `Unresolved`.
+        gap: Callable[[Answer, Answer], Any],
+        failure: str,
+    ) -> Iterator[Agreement[Answer]]:
+        """Yield ever finer answers that agree, and then raise `Unresolved`.
 
-        `solve` is given the level, and the answer at the level before.
+        `solve` is given the level and the answer before. `gap` gives one number or
+        several, and the largest of the last is formatted into the message `failure`.
         """
-        fine, size = None, np.inf
+        fine: Answer | None = None
+        gaps, spare, cause = [], None, None
         for level in self.levels:
-            coarse = fine
             try:
-                fine = solve(level, coarse)
-            except ConvergenceError:
-                if level >= self.trusted:
+                coarse, fine = fine, solve(level, fine)
+            except ConvergenceError as error:
+                if level < self.trusted:
+                    fine = None
+                    continue
+                if not isinstance(error, Unresolved):
                     raise
-                fine = None
-            if coarse is None or fine is None:
-                continue
-            size = gap(coarse, fine)
-            if size <= (self.aim if level < self.costly else ACCEPTED):
-                yield coarse, fine, size
-            elif level >= self.costly and size > _HOPELESS:
+                cause = error
                 break
-        raise Unresolved(size)
+            if coarse is None:
+                continue
+            gaps.append(gap(coarse, fine))
+            size, is_costly = np.max(gaps[-1]), level >= self.costly
+            found = Agreement(coarse, fine, gaps[-1], self._error(gaps))
+            spare = found if size <= self.accepted else None
+            if size <= self.aim or (spare and is_costly):
+                spare = None
+                yield found
+            elif is_costly and size > _HOPELESS:
+                break
+        if spare:
+            yield spare
+        raise cause or Unresolved(failure.format(np.max(gaps[-1:] or math.inf)))
 
+    def _error(self, gaps: list[Any]) -> Any:
+        """Once the aim is met, the gap is mostly the coarser grid's error.
 
-def spacing(level: int) -> float:
-    """Return the distance between nodes in the bulk of a law, as a share of its scale."""
-    return 0.1 / 2**level
-
-
-def distance(a: DiscreteLaw, b: DiscreteLaw) -> float:
-    """Return W₂ between two laws, by a fixed and quick quadrature."""
-    from scipy.special import ndtr
-
-    if a.domain.is_periodic:
-        lifts = Lift.of_masses(a, _KNOTS), Lift.of_masses(b, _KNOTS)
-        return circle_distance(*lifts, a.domain.width, 2)
-    p, q = a.interpolant, b.interpolant
-    tail, mass = ndtr(-_SCORES), np.exp(-(_SCORES**2) / 2)
-    gaps = (p.ppf(tail) - q.ppf(tail)) ** 2 + (p.isf(tail) - q.isf(tail)) ** 2
-    return float(np.sqrt(gaps @ mass / (2 * mass.sum())))
-
-
-def relative_distance(coarse: DiscreteLaw, fine: DiscreteLaw) -> float:
-    """Return W₂ in standard deviations of `fine`."""
-    return float(ratio(distance(coarse, fine), max(fine.std, fine.resolution)))
+        Otherwise the convergence is slow and may be uneven, so two gaps count.
+        """
+        slow = SLOW_CONVERGENCE * np.max(gaps[-2:], axis=0)
+        return np.where(gaps[-1] <= self.aim, gaps[-1], slow)

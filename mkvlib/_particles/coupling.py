@@ -7,7 +7,7 @@ from collections.abc import Iterator, Sequence
 from contextlib import ExitStack, closing, contextmanager
 from dataclasses import replace
 from itertools import islice
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
 
@@ -49,7 +49,6 @@ class Coupling:
         if noise.is_supplied:
             require_increments(given, self.fine.n_steps - self.taken)
         self.processes: list[Process] = []
-        self.laws: list[LawInTime | None] = []
         self._together: list[tuple[Array, int, Any]] = []  # states when they last met
 
     def add(
@@ -69,7 +68,6 @@ class Coupling:
         self.processes.append(
             Process(model, state, grid, scheme, ratio, measures, self.noise.batch_size)
         )
-        self.laws.append(measures)
         self._together.append(self.processes[-1].state)
 
     @contextmanager
@@ -109,6 +107,10 @@ class Coupling:
                 if is_last or taken % period == 0:
                     self._together = [process.state for process in self.processes]
         self.taken = stop
+
+    @property
+    def laws(self) -> list[LawInTime | None]:
+        return [cast(LawInTime | None, process.measures) for process in self.processes]
 
     @property
     def coarsest(self) -> Process:

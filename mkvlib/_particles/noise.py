@@ -17,7 +17,7 @@ import numpy as np
 from .._inputs.arguments import Array, Seed, count, generator, positive, real_array
 from .._inputs.limits import require_within
 from .._inputs.timegrid import TimeGrid
-from .._storage import Data, Stored, public
+from .._storage import Data, Stored, without
 
 # These three decide which numbers a seed gives.
 _MOST_GROUPS = 16
@@ -70,7 +70,7 @@ class Brownian(Stored):
         return map(np.copy, Stream(self, shape).draw(TimeGrid(self.h, t_end)))
 
     def _to_data(self) -> Data:
-        return public(vars(self)) | {"entropy": self._entropy}
+        return without(vars(self), "_entropy") | {"entropy": self._entropy}
 
     def _from_data(self, data: Data) -> None:
         vars(self).update(_entropy=data.pop("entropy"), **data)

@@ -18,7 +18,7 @@ from .._equations.model import Model, require_one_law
 from .._inputs.arguments import Array
 from .._inputs.limits import require_within
 from .._inputs.timegrid import TimeGrid, stride
-from .._laws.evolve import fits_grid, grid_measures
+from .._laws.line.scheme_law import fits_grid, grid_measures
 from .._schemes import EULER, LEIMKUHLER_MATTHEWS, MILSTEIN, Scheme
 from .._storage import Stored
 from .loop import Process, State

@@ -16,8 +16,8 @@ from .._equilibria.particles.cloud import stationary_cloud
 from .._equilibria.particles.cloud_check import cloud_verdict
 from .._inputs.arguments import Array, Seed, count, generator
 from .._inputs.errors import AccuracyWarning
-from .._laws.evolve import fits_grid
-from .._laws.refinement import distance
+from .._laws.line.distance import distance
+from .._laws.line.scheme_law import fits_grid
 from .._particles.executors import share_out
 from .._particles.loop import State
 from .._particles.simulate import simulate_pair

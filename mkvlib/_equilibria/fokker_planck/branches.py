@@ -11,7 +11,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..._laws.fokker_planck.tensor_grid import Density, Unresolved
+from ..._laws.fokker_planck.density import Density
+from ..._laws.refinement import Unresolved
 from .continuation import Family, Point, Special, inner, length
 from .deflation import SAME
 from .newton import NoRoot

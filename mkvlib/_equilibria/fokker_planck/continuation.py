@@ -21,14 +21,11 @@ import numpy as np
 from ..._equations.model import Model
 from ..._inputs.arguments import Array
 from ..._laws.fokker_planck.axis import ORDER
+from ..._laws.fokker_planck.density import Density
 from ..._laws.fokker_planck.operator import FokkerPlanck
-from ..._laws.fokker_planck.tensor_grid import (
-    REFINEMENT,
-    Density,
-    Grid,
-    Level,
-    Unresolved,
-)
+from ..._laws.fokker_planck.tensor_grid import REFINEMENT, Grid, Level
+from ..._laws.refinement import Refinement, Unresolved
+from ..._laws.step_size import Controller
 from .deflation import COARSE, TRAVELLING
 from .neutral import Neutral
 from .newton import Newton, NoRoot, iterate, speed
@@ -38,8 +35,8 @@ from .spectrum import Spectrum, spectrum
 # The longest and shortest steps, and the most that one may change the parameter. That is
 # no round share of its range, so that steps do not land on a bifurcation at a round number.
 _LONGEST, _SHORTEST, _LONGEST_IN_PARAMETER = 0.2, 1e-5, 0.0731
-# A step aims to turn the tangent by the first angle, and is refused beyond the second.
-_AIMED_TURN, _SHARPEST_TURN = 0.2, 0.45
+# A step that turns the tangent by more than this angle is refused. It aims at under half.
+_SHARPEST_TURN, _CONTROLLER = 0.45, Controller(power=1, safety=0.45)
 _MOST_POINTS = 1000
 # A new grid is wider by this share, so that it lasts, or so that its ends are tested too.
 _ROOM = 0.03
@@ -54,6 +51,10 @@ _AIM, _MOST_GRIDS = (3e-7, 1e-4), 4
 _BRENT_SHARE = 0.1
 # A crossing is a Hopf point if its frequency is above this share of the particles' rate.
 _LEAST_FREQUENCY = 1e-4
+
+
+class _NoCrossing(Exception):
+    """A finer grid shows that a coarse grid's crossing was its own error."""
 
 
 class Point(NamedTuple):
@@ -157,22 +158,29 @@ class Family:
 
     def locate(self, a: Point, b: Point, index: int | None) -> Special | None:
         """Find where eigenvalue `index` crosses the axis, or else where the branch turns."""
-        found = [self._locate_on_grid(a, b, index)]
-        with suppress(Unresolved):
-            while found[-1] and len(found) < _MOST_GRIDS:
+        found: list[Special] = []
+
+        def on_finer_grid(_: int, coarser: Special | None) -> Special:
+            nonlocal a, b
+            if coarser:
                 grid = a.grid.widened(_ROOM).refined()
                 a, b = a.on(grid), b.on(grid)
-                found.append(self._locate_on_grid(a, b, index))
-                if (
-                    all(found)
-                    and len(found) > 2
-                    and _error(found) <= _AIM[self.dim - 1]
-                ):
-                    break
-        if (last := found[-1]) is None or len(found) < 2:
-            return last
-        law_error = last.point.density.gap(found[-2].point.density)  # type: ignore[union-attr]
-        return last._replace(error=_error(found), law_error=law_error)
+            found.append(self._locate_on_grid(a, b, index))
+            return found[-1]
+
+        grids = Refinement(range(_MOST_GRIDS), _AIM[self.dim - 1], accepted=math.inf)
+        try:
+            coarse, fine, error, _ = next(
+                grids.agreements(on_finer_grid, lambda *_: _error(found), "")
+            )
+        except _NoCrossing:
+            return None
+        except Unresolved:  # there is no finer grid, so the error stays unknown
+            if not found:
+                raise
+            return found[-1]
+        law_error = fine.point.density.gap(coarse.point.density)
+        return fine._replace(error=error, law_error=law_error)
 
     def _bordered(
         self, grid: Grid, u: Array, normal: Array, neutral: Neutral
@@ -229,7 +237,7 @@ class Family:
                     2 * _angle(point, chord) * (not is_last),
                 )
                 if turn <= _SHARPEST_TURN:
-                    return reached, step * min(2, _AIMED_TURN / max(turn, _SHORTEST))
+                    return reached, step * _CONTROLLER.factor(turn / _SHARPEST_TURN)
             except Unresolved as error:
                 failure = error
             step = min(step, left / slope if is_last else step) / 2
@@ -249,7 +257,7 @@ class Family:
             list(known), np.array(list(known.values())), rng=0
         )
 
-    def _locate_on_grid(self, a: Point, b: Point, index: int | None) -> Special | None:
+    def _locate_on_grid(self, a: Point, b: Point, index: int | None) -> Special:
         from scipy.optimize import brentq
 
         branch = self._interpolant(a, b)
@@ -271,7 +279,7 @@ class Family:
 
         ends = -_OVERHANG, 1 + _OVERHANG
         if test(ends[0]) * test(ends[1]) > 0:
-            return None  # the coarse grid's crossing was its own error
+            raise _NoCrossing
         along = brentq(test, *ends, xtol=_BRENT_SHARE * _AIM[self.dim - 1])
         point, modes = at(along)
         is_complex = (
@@ -284,10 +292,11 @@ class Family:
         )
 
 
-def _error(found: list[Any]) -> float:
+def _error(found: list[Special]) -> float:
     """Return the last gap between grids. Two can agree by chance, so the one before counts."""
     gaps = np.abs(np.diff([special.point.u[-1] for special in found]))
-    return float(max(gaps[-1], gaps[-2:][0] / REFINEMENT**ORDER))
+    before = gaps[-2] if len(gaps) > 1 else _LONGEST_IN_PARAMETER
+    return float(max(gaps[-1], before / REFINEMENT**ORDER))
 
 
 def _metric(point: Point) -> Array:

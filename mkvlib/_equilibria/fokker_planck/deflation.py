@@ -17,12 +17,15 @@ import numpy as np
 from ..._equations.model import Model, settling
 from ..._inputs.arguments import Array
 from ..._inputs.errors import AccuracyWarning, ConvergenceError
-from ..._laws.fokker_planck.grid_law import read_box, require_grid
+from ..._laws.fokker_planck.arguments import read_box, require_grid
+from ..._laws.fokker_planck.density import Density
 from ..._laws.fokker_planck.operator import FokkerPlanck
-from ..._laws.fokker_planck.tensor_grid import Density, Grid, Level, Unresolved
+from ..._laws.fokker_planck.tensor_grid import Grid, Level
 from ..._laws.law import Law
+from ..._laws.refinement import Unresolved
+from .confirmation import MARGIN, Travels, checked_law, refine
 from .neutral import Neutral
-from .newton import MARGIN, Newton, Travels, checked_law, refine, solve_fitted, speed
+from .newton import Newton, solve_fitted, speed
 from .spectrum import spectrum
 from .starts import places
 
@@ -132,7 +135,7 @@ def search(model: Model, box: Array | None) -> tuple[list[Density], Neutral]:
     for typical, starts in regions:
         operator = FokkerPlanck(model, typical.grid)
         known = [neutral.signature(root) for root in roots]
-        is_nonlinear = operator.reads_the_law(typical.w)
+        is_nonlinear = bool(operator.reads(typical.w))
         while starts and len(known) < _MOST_ROOTS:
             if (w := _deflated_newton(operator, neutral, starts[0], known)) is None:
                 starts.pop(0)

@@ -14,10 +14,12 @@ from ..._inputs.arguments import number
 from ..._inputs.errors import AccuracyWarning, ConvergenceError
 from ..._inputs.printing import printable
 from ..._inputs.progress import tracked
-from ..._laws.fokker_planck.grid_law import as_law, require_grid
-from ..._laws.fokker_planck.tensor_grid import Density, Unresolved
+from ..._laws.fokker_planck.arguments import require_grid
+from ..._laws.fokker_planck.density import Density
+from ..._laws.fokker_planck.grid_law import as_law
 from ..._laws.law import Law
-from ..._storage import Data, Stored, packed, public
+from ..._laws.refinement import Unresolved
+from ..._storage import Data, Stored, packed, without
 from .branches import Explorer, Node, crossings
 from .continuation import Family, Special
 from .deflation import SAME, confirmed_laws, in_order, search
@@ -105,7 +107,8 @@ class BifurcationDiagram(Stored):
 
     def _to_data(self) -> Data:
         family = self._models.family
-        return public(vars(self)) | {
+        own = "_models", "_branches", "_special_densities", "_anchor"
+        return without(vars(self), *own) | {
             "family": family if isinstance(family, bytes) else packed(family),
             "branches": [list(map(tuple, branch)) for branch in self._branches],
             "singular": self._special_densities,

@@ -16,23 +16,19 @@ from ..._equations.initial_condition import InitialCondition
 from ..._equations.model import Model
 from ..._inputs.arguments import Array
 from ..._inputs.errors import ConvergenceError
-from ..._laws.fokker_planck.grid_law import Atoms, read_box, require_grid
+from ..._laws.fokker_planck.arguments import read_box, require_grid
+from ..._laws.fokker_planck.atoms import Atoms
+from ..._laws.fokker_planck.density import Density
 from ..._laws.fokker_planck.method_of_lines import Flow
 from ..._laws.fokker_planck.operator import FokkerPlanck
 from ..._laws.fokker_planck.pilot import Pilot, scout
-from ..._laws.fokker_planck.tensor_grid import REFINEMENT, Density, Level, Unresolved
+from ..._laws.fokker_planck.tensor_grid import REFINEMENT, Level
 from ..._laws.law import Law
+from ..._laws.moments import swing
+from ..._laws.refinement import Unresolved
+from .confirmation import Travels, checked_law, refine
 from .neutral import Neutral
-from .newton import (
-    Newton,
-    NoRoot,
-    Travels,
-    checked_law,
-    refine,
-    solve,
-    solve_fitted,
-    speed,
-)
+from .newton import Newton, NoRoot, solve, solve_fitted, speed
 from .rest_points import Wells
 from .spectrum import Spectrum, spectrum
 
@@ -41,9 +37,8 @@ from .spectrum import Spectrum, spectrum
 _NEAR, _REACHED = 0.02, 1e-6
 # A coarse grid can mistake the sign of an eigenvalue below this share of the particles' rate.
 _MARGINAL = 2e-3
-# A law oscillates if it goes back and forth this many times as far as it ranges, and its
-# range is within the second share of that in the window before.
-_SWINGS, _UNDAMPED = 4, 0.02
+# A swing is undamped if it is within this share of that in the window before.
+_UNDAMPED = 0.02
 # A wave that moves at less than this share of its particles' speed may be the grid's error.
 _CREEPING = 1e-3
 # Each window doubles the time, so these reach 10^15 times that of the pilot.
@@ -136,7 +131,7 @@ def _follow(flow: Flow, start: Density) -> tuple[Density, Neutral, Spectrum | No
     """Follow the law over windows that each double the time, and try Newton after each."""
     model, steps = flow.model, islice(flow.steps(), _MOST_STEPS)
     amplitude = 0.0
-    if not FokkerPlanck(model, flow.density.grid).reads_the_law(flow.density.w):
+    if not FokkerPlanck(model, flow.density.grid).reads(flow.density.w):
         # The equation is linear, and has one invariant law: it need not be followed.
         neutral = Neutral.of(model, flow.density).holding(start)
         return solve_fitted(model, flow.density, neutral, flow.level), neutral, None
@@ -163,7 +158,7 @@ def _follow(flow: Flow, start: Density) -> tuple[Density, Neutral, Spectrum | No
 
 def _amplitude(trail: list[Density]) -> float:
     """Return how far a mean or a deviation swings, if one goes back and forth, or else zero."""
-    if len(trail) < _SWINGS:
+    if not trail:
         return 0.0
     # The widest of the laws is much the same in each window, if they repeat.
     centres, widths = np.array([density.bulk for density in trail]).swapaxes(0, 1)
@@ -174,10 +169,8 @@ def _amplitude(trail: list[Density]) -> float:
             columns.append([[d.w @ d.grid.wave(k).real] for d in trail])
         else:
             columns.append(centres[:, [k]] / width[k])
-    series = np.hstack(columns)
-    widest = series[:, np.ptp(series, axis=0).argmax()]
-    swings = np.abs(np.diff(widest)).sum() > _SWINGS * np.ptp(widest)
-    return float(np.ptp(widest)) if swings and np.ptp(widest) > _CREEPING else 0.0
+    amplitude = swing(np.hstack(columns))
+    return amplitude if amplitude > _CREEPING else 0.0
 
 
 def _root_nearby(model: Model, density: Density, neutral: Neutral) -> Density | None:

@@ -10,8 +10,8 @@ from ..._equations.model import Model
 from ..._equations.scales import ROOT_EPSILON
 from ..._inputs.arguments import Array
 from ..._laws.fokker_planck.axis import Axis
-from ..._laws.fokker_planck.operator import DensityMeasure
-from ..._laws.fokker_planck.tensor_grid import Density
+from ..._laws.fokker_planck.density import Density
+from ..._laws.fokker_planck.density_measure import DensityMeasure
 
 # The search starts on rays, at these numbers of standard deviations.
 _DISTANCES = np.geomspace(0.5, 1e7, 64)

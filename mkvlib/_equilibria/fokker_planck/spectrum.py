@@ -16,8 +16,10 @@ import numpy as np
 from ..._equations.model import Model
 from ..._inputs.arguments import Array
 from ..._inputs.limits import require_within
-from ..._laws.fokker_planck.operator import FokkerPlanck, Linearised
-from ..._laws.fokker_planck.tensor_grid import Density, Unresolved
+from ..._laws.fokker_planck.density import Density
+from ..._laws.fokker_planck.linearised import Linearised
+from ..._laws.fokker_planck.operator import FokkerPlanck
+from ..._laws.refinement import Unresolved
 from .neutral import Neutral
 
 # The Krylov space starts from this many vectors, is looked at each time that it has grown

@@ -3,7 +3,7 @@
 import warnings
 from contextlib import suppress
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -13,9 +13,11 @@ from ..._equations.model import Model, settling
 from ..._inputs.arguments import Array
 from ..._inputs.errors import AccuracyWarning, ConvergenceError
 from ..._inputs.printing import printable
-from ..._laws.fokker_planck.grid_law import Atoms, require_grid
-from ..._laws.fokker_planck.pilot import require_usable
-from ..._laws.fokker_planck.tensor_grid import Density, Grid, Level, Unresolved, fitted
+from ..._laws.fokker_planck.arguments import require_grid
+from ..._laws.fokker_planck.atoms import Atoms
+from ..._laws.fokker_planck.density import Density, fitted
+from ..._laws.fokker_planck.tensor_grid import Level
+from ..._laws.refinement import Agreement, Refinement, Unresolved
 from ..._storage import Stored
 from .deflation import TRAVELLING
 from .neutral import Neutral
@@ -23,15 +25,20 @@ from .newton import NoRoot, solve, speed
 from .rest_points import Wells
 from .spectrum import Spectrum, spectrum
 
-# On the line and in the plane: the level of the first grid, the number of stable
-# eigenvalues sought, and the share by which two grids may differ about the first.
-_LEVEL, _COUNT, _AIM = (3, 1), (8, 4), (1e-6, 1e-4)
+# On the line and in the plane: the level of the first grid, and the number of stable
+# eigenvalues sought.
+_LEVEL, _COUNT = (3, 1), (8, 4)
 # Later eigenvalues are listed for as long as they agree to this share.
 _AGREEMENT = 1e-3
+# The share by which two grids may differ about the first. In the plane a third is costly.
+_REFINEMENTS = (
+    Refinement(range(6), aim=1e-6, accepted=_AGREEMENT),
+    Refinement(range(6), aim=1e-4, accepted=_AGREEMENT, costly=2),
+)
 # An eigenvalue near zero is judged as if it were this share of the particles' rate.
 _SLOW = 0.01
 # Each grid is wider than the last by this share, since a mode reaches further than the law.
-_WIDER, _MOST_GRIDS = 0.04, 5
+_WIDER = 0.04
 # The shifts of successive grids, against the particles' rate. The larger favours fast waves.
 _SHIFTS = (1.0, 3.0)
 # A law may be this far from an equilibrium, as a scheme's is, and a sample this many
@@ -41,6 +48,15 @@ _NEAR, _STANDARD_ERRORS = 0.05, 8
 _AT_REST = 1e-4
 # An eigenvalue below this share of the particles' rate is lost in the quotients' rounding.
 _ROUNDING = 1e-8
+_CHANGES = (
+    "The rightmost eigenvalue changes with the grid, by {:.1g} of itself. The spectrum may "
+    "be continuous, as when the drift is bounded, or a coefficient too rough."
+)
+
+
+class _Modes(NamedTuple):
+    density: Density
+    spectrum: Spectrum
 
 
 @dataclass(frozen=True, eq=False)
@@ -138,11 +154,12 @@ def stability(model: Model, law: Any) -> Stability:
     )
     atoms = Atoms(InitialCondition(law, model, "law"))
     try:
-        fine, gaps, grid = _converged_spectrum(model, atoms)
+        found = _converged_spectrum(model, atoms)
     except Unresolved as cause:
         raise ConvergenceError(
             f"{cause} Watch the law's relaxation with simulate."
         ) from None
+    (density, fine), gaps = found.fine, _moves(found.coarse, found.fine)
     is_confirmed = gaps <= _AGREEMENT * np.maximum(np.abs(fine.values), fine.rate)
     values = fine.values[np.logical_and.accumulate(is_confirmed)]
     error = max(float(gaps[0]), _ROUNDING * fine.rate)
@@ -155,8 +172,9 @@ def stability(model: Model, law: Any) -> Stability:
             stacklevel=2,
         )
     method = (
-        f"From the Fokker-Planck equation on {grid.label} nodes. Against a coarser grid, the "
-        f"first eigenvalue moved by {error:.0e}. A mode of only a few cells could be missed."
+        f"From the Fokker-Planck equation on {density.grid.label} nodes. Against a coarser "
+        f"grid, the first eigenvalue moved by {error:.0e}. A mode of only a few cells could "
+        "be missed."
     )
     is_real = np.abs(values.imag) <= np.maximum(
         gaps[: len(values)], _ROUNDING * fine.rate
@@ -165,39 +183,36 @@ def stability(model: Model, law: Any) -> Stability:
     return Stability(values, fine.neutral, error, method)
 
 
-def _converged_spectrum(model: Model, atoms: Atoms) -> tuple[Spectrum, Array, Grid]:
-    """Return the spectrum, how far each eigenvalue is from a coarser grid's, and the grid."""
+def _converged_spectrum(model: Model, atoms: Atoms) -> Agreement[_Modes]:
     kind = model.dim - 1
-    density, neutral = _first_density(model, atoms, Level.of(_LEVEL[kind]))
-    fine = spectrum(model, density, neutral, _COUNT[kind])
-    gaps = np.full(1, np.inf)
-    for k in range(1, _MOST_GRIDS + 1):
-        try:
-            grid = density.grid.widened(_WIDER).refined()
-        except Unresolved:
-            break
-        density = _equilibrium(model, density.on(grid), neutral, _NEAR)
-        coarse, fine = (
-            fine,
-            spectrum(model, density, neutral, _COUNT[kind], _SHIFTS[k % 2]),
-        )
-        gaps = np.abs(fine.values[:, None] - coarse.values).min(axis=1)
-        gaps[0] = max(gaps[0], abs(fine.values[0].real - coarse.values[0].real))
-        # In the plane a third grid is costly, so it is only for an eigenvalue still in doubt.
-        aim = _AGREEMENT if kind and k > 1 else _AIM[kind]
-        if gaps[0] <= aim * abs(fine.values[0]) + _ROUNDING * fine.rate:
-            break
-    if not gaps[0] <= _AGREEMENT * max(abs(fine.values[0]), _SLOW * fine.rate):
-        raise Unresolved(
-            "The rightmost eigenvalue changes with the grid. The spectrum may be "
-            "continuous, as when the drift is bounded, or a coefficient too rough."
-        )
-    return fine, gaps, density.grid
+    first, neutral = _first_density(model, atoms, Level.of(_LEVEL[kind]))
+
+    def solve_finer(level: int, coarser: _Modes | None) -> _Modes:
+        density = first
+        if coarser:
+            grid = coarser.density.grid.widened(_WIDER).refined()
+            density = _equilibrium(model, coarser.density.on(grid), neutral, _NEAR)
+        shift = _SHIFTS[level % 2]
+        return _Modes(density, spectrum(model, density, neutral, _COUNT[kind], shift))
+
+    def gap(coarse: _Modes, fine: _Modes) -> float:
+        values, _, _, rate = fine.spectrum
+        return _moves(coarse, fine)[0] / max(abs(values[0]), _SLOW * rate)
+
+    return next(_REFINEMENTS[kind].agreements(solve_finer, gap, _CHANGES))
+
+
+def _moves(coarse: _Modes, fine: _Modes) -> Array:
+    """Return how far each eigenvalue of the finer grid is from one of the coarser."""
+    before, now = coarse.spectrum.values, fine.spectrum.values
+    moves = np.abs(now[:, None] - before).min(axis=1)
+    moves[0] = max(moves[0], abs(now[0].real - before[0].real))
+    return moves
 
 
 def _first_density(model: Model, atoms: Atoms, level: Level) -> tuple[Density, Neutral]:
     given = atoms.on(atoms.grid(model.state_space, level))
-    require_usable(model, given, NO_TIME)
+    given.require_usable(model, NO_TIME)
     neutral = Neutral.of(model, given)
     near = _NEAR + _STANDARD_ERRORS / np.sqrt(atoms.sample_size)
     density = fitted(

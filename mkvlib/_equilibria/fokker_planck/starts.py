@@ -12,15 +12,18 @@ import numpy as np
 
 from ..._equations.clock import NO_TIME
 from ..._equations.initial_condition import InitialCondition
-from ..._equations.measure import grid_measure
+from ..._equations.measure import GridMeasure
 from ..._equations.model import Model
 from ..._equations.scales import EPSILON, location, rounding, scale
 from ..._inputs.arguments import Array
-from ..._laws.fokker_planck.grid_law import Atoms
+from ..._laws.fokker_planck.atoms import Atoms
+from ..._laws.fokker_planck.density import Density, fitted
+from ..._laws.fokker_planck.linearised import Linearised
 from ..._laws.fokker_planck.method_of_lines import Flow
-from ..._laws.fokker_planck.operator import FokkerPlanck, Linearised
-from ..._laws.fokker_planck.pilot import require_usable, scout
-from ..._laws.fokker_planck.tensor_grid import Density, Grid, Level, Unresolved, fitted
+from ..._laws.fokker_planck.operator import FokkerPlanck
+from ..._laws.fokker_planck.pilot import scout
+from ..._laws.fokker_planck.tensor_grid import Grid, Level
+from ..._laws.refinement import Unresolved
 from .rest_points import Wells, rest_points
 
 # A search's box is that of a typical law, widened by this share at each end.
@@ -101,7 +104,7 @@ def _centres(model: Model, box: Array | None) -> Array:
 
     def mean_drift(centres: Array) -> Array:
         x = space.fold(centres[:, None] + offsets)
-        mu = grid_measure(x, np.full(len(offsets), 1 / len(offsets)), NO_TIME, space)
+        mu = GridMeasure(x, np.full(len(offsets), 1 / len(offsets)), NO_TIME, space)
         drift = np.broadcast_to(model.drift(x, mu), x.shape)
         # Where the mean is conserved its drift is rounding, whose zeros mean nothing.
         noise = np.abs(drift).sum(axis=1) * (EPSILON + rounding(x) / width)
@@ -126,7 +129,7 @@ def _typical_law(model: Model, centre: Array, level: Level) -> Density:
         bump = _bump(model, grid, centre, width)
         return Density(grid, Linearised(FokkerPlanck(model, grid), bump).frozen_law)
 
-    require_usable(model, atoms.on(grid), NO_TIME)
+    atoms.on(grid).require_usable(model, NO_TIME)
     try:
         law = fitted(frozen_law, grid, level)
     except Unresolved:  # it may take the interaction to hold the law together

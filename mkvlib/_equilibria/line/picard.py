@@ -144,9 +144,10 @@ def _in_laws(freeze: Freeze, pairs: list[tuple[DiscreteLaw, DiscreteLaw]]) -> Ar
 def _extrapolate(
     old: DiscreteLaw, new: DiscreteLaw, omega: float, level: int
 ) -> DiscreteLaw:
-    """Go past `new`: by at most half its scale with signed masses, or else by a shift."""
-    shift, growth = new.w @ new.x - old.w @ old.x, new.scale - old.scale
-    room = float(ratio(new.scale / 2, max(abs(shift), abs(growth))))
+    """Go past `new`, with signed masses that keep half its variance, or else by a shift."""
+    shift = new.w @ new.x - old.w @ old.x
+    growth = ratio(new.std**2 - old.std**2, new.std)
+    room = float(ratio(new.std / 2, max(abs(shift), abs(growth))))
     is_sliding = new.domain == LINE and abs(shift) > _SLIDING * abs(growth)
     if omega > 1 + room and is_sliding:
         return new.shifted((omega - 1) * shift)

@@ -14,9 +14,11 @@ import numpy as np
 
 from ..._inputs.arguments import Array
 from ..._inputs.errors import ConvergenceError
-from ..._laws.discrete import DiscreteLaw, moment_functions
+from ..._laws.discrete import DiscreteLaw
 from ..._laws.line.frozen import FrozenEquation
 from ..._laws.line.stretching import Focus
+from ..._laws.moments import moment_functions, swing
+from ..._laws.step_size import Controller
 from .constraints import Motion, symmetrised
 from .feller import NoLaw, destination
 from .markov_chain import Chain
@@ -24,8 +26,8 @@ from .markov_chain import Chain
 # At level 0, in scales of the law: the error of one step, and the movement that may be
 # left at the end. Each level quarters them, and doubles the most steps.
 _STEP_ERROR, _REST, _MOST_STEPS = 1e-2, 1e-2, 250
-# The step controller. The first step and the longest are in the law's own time scales.
-_SAFETY, _LEAST_FACTOR, _MOST_FACTOR, _FIRST_STEP, _LONGEST_STEP = 0.9, 0.2, 4, 0.3, 1e4
+_CONTROLLER = Controller(power=2, most_factor=4)
+_FIRST_STEP, _LONGEST_STEP = 0.3, 1e4  # in the law's own time scales
 # The mesh of a shrinking law shrinks by this factor a step, down to this share of its
 # largest scale, or this share of its location. Below that the law is a point.
 _SHRINKING, _POINTLIKE, _RESOLVED = 0.7, 1e-5, 1e-9
@@ -34,7 +36,6 @@ _ESCAPED = 1e100  # a scale whose square is about to overflow
 _TRAVEL = 10
 # A law trembles if, over so many steps, it stays within so many times `_REST`.
 _WINDOW, _TREMBLE = 30, 5
-_SWINGS = 3  # a path this many times as long as its range has gone to and fro
 
 
 class Transient(NamedTuple):
@@ -148,8 +149,7 @@ class _March:
         halves = chain.step(later - [[onward], [0]], half, dt / 2)
         slip = abs(onward - speed) * dt / 2 / (self.scale + _TRAVEL * abs(speed) * dt)
         error = max(self._gap(halves, whole), slip * 4**self.level) / _STEP_ERROR
-        factor = _SAFETY / np.sqrt(error) if error < np.inf else 0
-        self.dt = dt * np.clip(factor, _LEAST_FACTOR, _MOST_FACTOR)
+        self.dt = dt * _CONTROLLER.factor(error)
         if not error <= 2:  # the extrapolation below makes up for a near miss
             return False
         chain.shift(onward * dt)
@@ -163,17 +163,16 @@ class _March:
         """Strong feedback, or a jump that crosses a node, keeps a law from quite resting."""
         if len(self.path) % _WINDOW:
             return False
-        span, _ = self._swing(self.path[-_WINDOW:])
+        span = np.ptp(self._moments(self.path[-_WINDOW:]), axis=0).max()
         return span * 2**self.level < _TREMBLE * _REST
 
     def require_no_cycle(self) -> None:
         path = self.path[len(self.path) // 2 :] or [self.law]
-        span, length = self._swing(path)
         # Coefficients that the swing leaves alone have no cycle, only a slow decay.
         values = [
             FrozenEquation(self.model, law)(self.law.x) for law in path[-_WINDOW:]
         ]
-        if length > _SWINGS * span > 0 and np.nan_to_num(np.ptp(values, axis=0)).any():
+        if swing(self._moments(path)) and np.nan_to_num(np.ptp(values, axis=0)).any():
             raise ConvergenceError(
                 f"From this x0 the law did not settle: up to t={self.time:.3g} it keeps "
                 "swinging or going round. Follow it with evolve_law."
@@ -185,10 +184,6 @@ class _March:
     def _gap(self, a: Array, b: Array) -> float:
         return float(np.abs(self.tests @ (a - b)).max()) * 4**self.level
 
-    def _swing(self, path: list[DiscreteLaw]) -> tuple[float, float]:
-        """Return how far the laws on `path` range, and how far they travel in all."""
-        last = path[-1]
-        scale = max(last.scale, self.floor)
-        seen = np.array([law.moments(last.location, scale) for law in path])
-        travelled = np.abs(np.diff(seen, axis=0)).sum(axis=0)
-        return np.ptp(seen, axis=0).max(), travelled.max()
+    def _moments(self, path: list[DiscreteLaw]) -> Array:
+        frame = path[-1].location, max(path[-1].scale, self.floor)
+        return np.array([law.moments(*frame) for law in path])

@@ -21,8 +21,13 @@ from ..._inputs.limits import require_within
 from ..._laws.discrete import DiscreteLaw, cell_density, point_mass
 from ..._laws.interpolant import FARTHEST, Chart
 from ..._laws.line.frozen import FrozenEquation
-from ..._laws.line.stretching import Focus, Stretching, finest_scale, power_of_two
-from ..._laws.refinement import spacing
+from ..._laws.line.stretching import (
+    Focus,
+    Stretching,
+    finest_scale,
+    power_of_two,
+    spacing,
+)
 from .feller import GOES_ROUND, ClosedInterval, NoLaw, destination
 
 _GAUSS_NODES, _GAUSS_WEIGHTS = np.polynomial.legendre.leggauss(3)

@@ -279,7 +279,7 @@ class _Run:
         pulls = (drift - own_drift(self.model, shifted))[:, k] / shift[k]
         # A mean that is conserved has no pull but sampling noise and rounding.
         slope = drift[:, k].std() / spread
-        rounding = scales.precision(drift) * np.abs(x[:, k]).max() * slope / shift[k]
+        rounding = self.model.precision * np.abs(x[:, k]).max() * slope / shift[k]
         noise = pulls.std() / math.sqrt(len(x)) + rounding
         return float(pulls.mean()) if pulls.mean() > _SIGNIFICANT * noise else 0.0
 

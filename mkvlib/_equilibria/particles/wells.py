@@ -20,6 +20,7 @@ from ..._equations.measure import trusted_measure
 from ..._equations.model import Coefficient, Model
 from ..._inputs.arguments import Array
 from ..._inputs.errors import AccuracyWarning
+from ..._laws.step_size import Controller
 from ..._schemes.heun import HEUN
 from .coupling import Apart, CoupledSystems, Escape
 
@@ -33,7 +34,7 @@ _REACHES = 30, 8, 4, 2
 _APPROACH, _WATCHED = 64, 24  # steps of a probe: to find a well, and then to rest in it
 # In one step a probe's velocity may change by this share, or move it by this many spreads.
 _RELATIVE, _ABSOLUTE = 0.6, 0.01
-_SAFETY, _LEAST_FACTOR, _MOST_FACTOR = 0.9, 0.1, 2  # of the step controller
+_CONTROLLER = Controller(power=1, least_factor=0.1)
 _RESTING = 0.25  # a resting probe's net movement, as a share of the length of its path
 _ESCAPED = 1e3  # a probe has escaped at this multiple of the distance where it started
 _DISTINCT, _MOST_WELLS = 0.5, 6  # wells that are fewer spreads apart count as one
@@ -175,7 +176,7 @@ class WellSearch:
                 x = np.where(error <= 1, self.space.nearest(x + ahead), x)
                 slack = _RESTING * np.abs(ahead) + _ABSOLUTE * h * self.spreads
                 allowed += np.where(error <= 1, slack, 0)
-                h = h * np.fmin(np.fmax(_SAFETY / error, _LEAST_FACTOR), _MOST_FACTOR)
+                h = h * _CONTROLLER.factor(error)
         return x, np.asarray((np.abs(self.space.gap(x, start)) < allowed).all(axis=1))
 
     def _distinct(self, x: Array) -> Array:

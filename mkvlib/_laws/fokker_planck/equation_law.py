@@ -15,19 +15,27 @@ from ..._inputs.progress import tracked
 from ..joint import cloud_of
 from ..law import Law
 from ..line.initial import initial_masses
-from .grid_law import Atoms, as_law, require_grid
+from ..refinement import Unresolved
+from .arguments import require_grid
+from .atoms import Atoms
+from .density import Density
+from .grid_law import as_law
 from .method_of_lines import Flow
 from .operator import FokkerPlanck
 from .pilot import scout
-from .tensor_grid import WORST_ERROR, Density, Level, Unresolved, refined
+from .tensor_grid import WORST_ERROR, Level, refinement
 
 # On the line and in the plane: the levels of the grids, and the gap that is aimed at.
 # The finer grid's own error is about a fiftieth of it on the line, and an eighth in the plane.
-_LEVELS, _AIM = ((3, 5, 7, 9), (0, 1, 2, 3, 4, 5)), (1e-5, 1e-4)
+_REFINEMENTS = refinement((3, 5, 7, 9), 1e-5), refinement(range(6), 1e-4)
 # A step can pass over a pulse, so coefficients that read the time get at least this many.
 _LEAST_STEPS = 200
 # What one saved law stores, on the line and in the plane, for a grid of the usual size.
 _VALUES_PER_LAW = (2_000, 20_000)
+_DISAGREE = (
+    "The finest grids disagree about the law, by {:.1g} of its width: it rests on an "
+    "unstable equilibrium, or a coefficient is too rough."
+)
 _PARTICLES = "Let a large cloud from simulate stand in for the law"
 
 
@@ -80,23 +88,20 @@ def _initial_law(model: Model, start: InitialCondition, t0: float) -> Law:
 def _evolve(model: Model, atoms: Atoms, t0: float, times: Array) -> list[Law]:
     spans = times - t0
     pilot = scout(model, atoms, t0, spans[0])
-    runs = (
-        _densities(Flow(model, atoms, pilot, t0, Level.of(level)), spans)
-        for level in _LEVELS[model.dim - 1]
-    )
-    fine, errors = refined(runs, _gaps, _AIM[model.dim - 1], least_gaps=1)
-    if errors.max() > WORST_ERROR:
-        raise Unresolved(
-            f"At t={times[errors.argmax()]:g} the finest grids disagree about the law: it "
-            "rests on an unstable equilibrium, or a coefficient is too rough."
-        )
+
+    def solve(level: int, _: object) -> list[Density]:
+        return _densities(Flow(model, atoms, pilot, t0, Level.of(level)), spans)
+
+    found = next(_REFINEMENTS[model.dim - 1].agreements(solve, _gaps, _DISAGREE))
+    if found.error.max() > WORST_ERROR:
+        raise Unresolved(_DISAGREE.format(found.error.max()))
     return [
         as_law(density, model, f"The law of the equation at t={t:g}", error)
-        for density, t, error in zip(fine, times, errors, strict=True)
+        for density, t, error in zip(found.fine, times, found.error, strict=True)
     ]
 
 
-def _gaps(fine: list[Density], coarse: list[Density]) -> Array:
+def _gaps(coarse: list[Density], fine: list[Density]) -> Array:
     return np.array([a.gap(b) for a, b in zip(fine, coarse, strict=True)])
 
 

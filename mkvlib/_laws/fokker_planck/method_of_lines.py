@@ -18,10 +18,13 @@ from ..._equations.model import Model
 from ..._equations.scales import ratio, scale
 from ..._inputs.arguments import Array
 from ..._inputs.limits import require_within
-from .grid_law import Atoms
-from .operator import FokkerPlanck, factorise
-from .pilot import Pilot, require_usable
-from .tensor_grid import Density, Grid, Level, Unresolved, fitted
+from ..refinement import Unresolved
+from .atoms import Atoms
+from .density import Density, fitted
+from .linearised import factorise
+from .operator import FokkerPlanck
+from .pilot import Pilot
+from .tensor_grid import Grid, Level
 
 # On each grid this many steps are explicit. Starting on implicit ones costs as much as the
 # second number of them, so it is done only if more than that are left.
@@ -55,7 +58,7 @@ class Flow:
             return Density(grid, self.density.w)
 
         grid = pilot.grid(model, atoms, level, self._moves)
-        require_usable(model, atoms.on(grid), t0)
+        atoms.on(grid).require_usable(model, t0)
         fitted(solve, grid, level._replace(box=None), may_trim=False)
         self.max_step = math.inf
 

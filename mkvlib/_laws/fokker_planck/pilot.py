@@ -9,14 +9,14 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..._equations.measure import grid_measure, trusted_measure
+from ..._equations.measure import trusted_measure
 from ..._equations.model import Model
-from ..._equations.probing import require_pointwise, require_weights_heeded
 from ..._equations.scales import location, ratio, rounding, scale
 from ..._inputs.arguments import Array
+from ..refinement import Unresolved
+from .atoms import Atoms
 from .axis import Axis
-from .grid_law import Atoms
-from .tensor_grid import Density, Grid, Level, Unresolved
+from .tensor_grid import Grid, Level
 
 # The pilot has this many particles and Euler steps. It may run for as long as one double
 # step differs from two single ones by less than this share of the particles' spread.
@@ -31,8 +31,6 @@ _SPAN = 14
 _MARGIN = 5
 # A kick may cross this share of a bounded domain, and a spread must be this many roundings.
 _LONGEST_KICK, _LEAST_ROUNDINGS = 1 / 8, 1024
-# Nodes and uneven masses on which the coefficients are probed for slips.
-_PROBE_MASSES = np.arange(7.0, 0, -1) / 28
 
 
 class Pilot(NamedTuple):
@@ -123,15 +121,3 @@ def scout(model: Model, atoms: Atoms, t0: float, longest: float = math.inf) -> P
         if best
         else "The coefficients are not finite where the law starts, or not smooth, as √x at 0."
     )
-
-
-def require_usable(model: Model, density: Density, t: float) -> None:
-    """Refuse coefficients that would take the nodes of a grid for particles."""
-    centre, width = density.bulk
-    x = centre + width * np.random.default_rng(0).uniform(
-        -1, 1, (len(_PROBE_MASSES), model.dim)
-    )
-    x = model.state_space.fold(x)
-    mu = grid_measure(x, _PROBE_MASSES, t, model.state_space)
-    require_pointwise(model, x, mu)
-    require_weights_heeded(model, x, mu)

@@ -6,7 +6,10 @@ import numpy as np
 
 from ..._equations.clock import NO_TIME
 from ..._equations.model import Model
+from ..._equations.probing import require_fit_for_grids
 from ..._inputs.arguments import Array
+from ..._schemes import Scheme
+from ..._schemes.scheme import require_suited
 from ..discrete import HUGE, DiscreteLaw
 
 # The coefficients begin to change where they differ by this share.
@@ -77,3 +80,13 @@ class FrozenEquation:
         ).max(axis=1)
         sizes = np.array([[drift + variance / self.length], [variance]])
         return np.where(sizes > 0, sizes, 1 / HUGE)
+
+    def require_usable(self, scheme: Scheme) -> None:
+        """Refuse coefficients that a grid, or the scheme, cannot treat."""
+        x = self.law.probes()[:, None]
+        require_suited(scheme, self.model, x, self.mu.t)
+        # One point would hide a slip, so it is spread out.
+        spread = (
+            self.law.location + self.length * np.linspace(0, 1, len(x))[:, None] ** 2
+        )
+        require_fit_for_grids(self.model, x, spread, self.mu.t)

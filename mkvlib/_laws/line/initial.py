@@ -6,24 +6,18 @@ valley between modes, at a spike of the coefficients) F is differenced over cell
 """
 
 from collections.abc import Callable
-from dataclasses import replace
 
 import numpy as np
 
 from ..._equations.domain import Domain
 from ..._equations.initial_condition import InitialCondition
-from ..._equations.probing import require_pointwise, require_weights_heeded
 from ..._inputs.arguments import Array
 from ..._inputs.distributions import Distribution
-from ..._schemes import Scheme
-from ..._schemes.scheme import require_suited
 from ..circular import wrapped_cdf
 from ..discrete import DiscreteLaw, cell_density
 from ..interpolant import Chart
 from ..law import Law, form_of
-from ..refinement import spacing
-from .frozen import FrozenEquation
-from .stretching import Focus, Stretching
+from .stretching import Focus, Stretching, spacing
 from .transfer import even_rule
 
 # The share of the variance that the last nodes of a density may hold, and that the far
@@ -120,17 +114,3 @@ def _require_variance(given: Distribution, law: DiscreteLaw) -> None:
             f"{given.name} has no finite variance, or a tail too heavy for a grid: "
             "start from a law with lighter tails."
         )
-
-
-def require_usable(equation: FrozenEquation, scheme: Scheme) -> None:
-    """Refuse coefficients that would take the nodes of a grid for particles."""
-    model, law, t = equation.model, equation.law, equation.mu.t
-    x = law.probes()[:, None]
-    require_pointwise(model, x, law.measure(t))
-    require_suited(scheme, model, x, t)
-    # One point would hide the slip, so spread it unevenly.
-    steps = np.linspace(0, 1, len(x) + 1)
-    uneven = replace(
-        law, x=law.location + equation.length * steps**2, w=2 - steps, chart=None
-    )
-    require_weights_heeded(model, x, uneven.measure(t))

@@ -16,8 +16,7 @@ from ..._inputs.arguments import Array
 from ..._inputs.errors import ConvergenceError
 from ..discrete import HUGE, DiscreteLaw
 from ..interpolant import Chart
-from ..refinement import spacing
-from .stretching import Focus, Stretching, finest_scale, power_of_two
+from .stretching import Focus, Stretching, finest_scale, power_of_two, spacing
 
 _HALF = 3  # nodes on each side of a point that share its mass
 # Even cells hold more than two windows of six. The most nodes bound the work of a step.

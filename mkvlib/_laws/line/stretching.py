@@ -98,3 +98,8 @@ class Stretching(tuple[Focus, ...]):
         for _ in range(_NEWTON_STEPS):
             x -= (self.u(x) - u) * self.slope(x)
         return x
+
+
+def spacing(level: int) -> float:
+    """Return the distance between nodes in the bulk of a law, as a share of its scale."""
+    return 0.1 / 2**level

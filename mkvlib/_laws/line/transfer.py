@@ -19,11 +19,10 @@ from ..._equations.model import Model
 from ..._inputs.arguments import Array
 from ..._inputs.limits import require_within
 from ..._schemes import Scheme
-from ..discrete import HUGE, DiscreteLaw, GridMeasure
+from ..discrete import HUGE, DiscreteLaw, LineMeasure
 from ..interpolant import Chart
-from ..refinement import spacing
 from .remeshing import StretchedGrid, fit
-from .stretching import Focus, finest_scale
+from .stretching import Focus, finest_scale, spacing
 from .thin_features import Survey
 
 # This much mass may land where the step is not finite: far less than a grid's error.
@@ -124,7 +123,7 @@ class TransferOperator:
     def advance(
         self,
         state: DiscreteLaw,
-        mu: GridMeasure,
+        mu: LineMeasure,
         h: float,
         dense: bool,
         first: bool = False,
@@ -146,7 +145,7 @@ class TransferOperator:
         return self._gather(landing)
 
     def position(
-        self, state: DiscreteLaw, mu: GridMeasure, h: float, dense: bool
+        self, state: DiscreteLaw, mu: LineMeasure, h: float, dense: bool
     ) -> DiscreteLaw:
         """Return the law of the scheme's own variable, after at least one step."""
         if not self.scheme.uses_previous_increment:
@@ -162,7 +161,7 @@ class TransferOperator:
     def land(
         self,
         state: DiscreteLaw,
-        mu: GridMeasure,
+        mu: LineMeasure,
         h: float,
         rule: Rule,
         first: bool = False,
@@ -170,7 +169,7 @@ class TransferOperator:
         return Landing(state, self.move(state.x, mu, h, rule, first), rule)
 
     def move(
-        self, x: Array, mu: GridMeasure, h: float, rule: Rule, first: bool = False
+        self, x: Array, mu: LineMeasure, h: float, rule: Rule, first: bool = False
     ) -> Array:
         """Return the next state from each of `x` (columns), for each increment (rows)."""
         size = len(x) * len(rule.values)
@@ -181,7 +180,7 @@ class TransferOperator:
         return self._step(x + self._kick(mu, h, before), mu, h, 0 * before, before)
 
     def dense_rule(
-        self, state: DiscreteLaw, mu: GridMeasure, h: float, is_smooth: bool = False
+        self, state: DiscreteLaw, mu: LineMeasure, h: float, is_smooth: bool = False
     ) -> Rule:
         """Return a rule whose values land closer together than the nodes.
 
@@ -213,7 +212,7 @@ class TransferOperator:
         law = landing.law()
         return self.grid_for(landing, law).deposit(law)
 
-    def _kick(self, mu: GridMeasure, h: float, normals: Array) -> Array:
+    def _kick(self, mu: LineMeasure, h: float, normals: Array) -> Array:
         """Return what each increment adds in its own step, which must be all it does."""
         x = mu.law.probes()
         x[0] += abs(x[0])  # a point mass has all its probes in one place
@@ -227,7 +226,7 @@ class TransferOperator:
             )
         return kicks[:, 2:3]  # all agree, and a middle probe has the least rounding
 
-    def _step(self, x: Array, mu: GridMeasure, h: float, *normals: Array) -> Array:
+    def _step(self, x: Array, mu: LineMeasure, h: float, *normals: Array) -> Array:
         """Call the scheme. Of several noises, only that along the row σ moves the state."""
         states = np.atleast_2d(x)[..., None]
         states.flags.writeable = False
@@ -250,7 +249,7 @@ class TransferOperator:
         return y
 
     def _call(
-        self, states: Array, mu: GridMeasure, h: float, kicks: list[Array]
+        self, states: Array, mu: LineMeasure, h: float, kicks: list[Array]
     ) -> Array:
         """Step each state (columns) by each of the Brownian increments (rows)."""
         zeros = np.zeros((len(kicks[0]), states.shape[1], 1))

@@ -26,11 +26,5 @@ def test_a_bump_across_the_end_of_a_circle_is_narrow():
     assert scales.scale(x[:, 0], space=Space.of(mk.Circle(10), 1)) == pytest.approx(0.2)
 
 
-def test_single_precision_is_recognised():
-    values = np.sin(np.arange(5.0))
-    assert scales.precision(values) == 2**-52
-    assert scales.precision(values.astype("f4").astype(float)) == 2**-23
-
-
 def test_a_ratio_needs_no_floor():
     assert list(scales.ratio([0, 1, 1e-300], [0, 0, 2e-300])) == [0, np.inf, 0.5]

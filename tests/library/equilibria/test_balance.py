@@ -5,15 +5,14 @@ import pytest
 from scipy import stats
 
 import mkvlib as mk
-from mkvlib._equilibria.line import solver as line
-from mkvlib._equilibria.line.grid_check import weak_residual
+from mkvlib._equilibria.grid_check import weak_residual
+from mkvlib._equilibria.line import self_consistency as line
 from mkvlib._equilibria.particles.cloud_check import cloud_verdict
 from mkvlib._laws.discrete import DiscreteLaw
 from mkvlib._laws.interpolant import Chart
 from mkvlib._particles.loop import State
 
 ORNSTEIN = mk.Model(lambda x, mu: mu.mean() / 2 - x, 2**0.5)  # with the law N(0, 1)
-EULER = mk.schemes["euler"]
 
 
 def kinetic_drift(z, mu):
@@ -34,18 +33,25 @@ def atom(x):
     return DiscreteLaw(np.array([x]), np.ones(1))
 
 
+def residual(model, law, **options):
+    beside, mu = 0 if law.is_density else 0.3, law.measure(0.0)
+    return weak_residual(
+        model, law.x[:, None], law.w, mu, beside=beside, **options
+    ).size
+
+
 def test_on_a_grid():
-    assert weak_residual(ORNSTEIN, normal()).size < 1e-6
+    assert residual(ORNSTEIN, normal()) < 1e-6
     for wrong in normal(mean=0.02), normal(variance=1.02), atom(0.0):
-        assert weak_residual(ORNSTEIN, wrong).size > 5e-3
+        assert residual(ORNSTEIN, wrong) > 5e-3
 
 
 def test_a_step_tells_the_schemes_law_from_the_equations():
+    def step(x, rule):
+        return 0.95 * x + 0.1**0.5 * rule.values[:, None]
+
     stepped = normal(variance=1 / (1 - 0.05 / 2))
-    residuals = [
-        weak_residual(ORNSTEIN, law, (EULER, 0.05, law)).size
-        for law in (stepped, normal())
-    ]
+    residuals = [residual(ORNSTEIN, law, step=step) for law in (stepped, normal())]
     assert residuals[0] < 1e-6 < 5e-3 < residuals[1]
 
 
@@ -53,7 +59,7 @@ def test_a_point_mass_at_an_edge_that_the_drift_leaves():
     genes = mk.Model(
         lambda x, mu: 0.05 * (1 - 2 * x), lambda x, mu: np.sqrt(np.abs(x * (1 - x)))
     )
-    assert weak_residual(genes, atom(1.0)).size > 0.01
+    assert residual(genes, atom(1.0)) > 0.01
 
 
 @pytest.mark.parametrize(

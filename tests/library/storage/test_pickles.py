@@ -2,6 +2,7 @@
 
 import copy
 import io
+import itertools
 import json
 import pickle
 import sys
@@ -133,10 +134,11 @@ def test_a_law_keeps_a_users_attributes_and_drops_its_cache():
 
 def test_a_users_attributes_are_kept_from_either_format():
     run = mk.simulate(mk.models.Linear(), [0, 1], h=1, t_end=1)
-    for result, name in (run, "_a"), (mk.Measure([1]), "a"), (mk.Brownian(1), "a"):
+    results = run, mk.Measure([1]), mk.Brownian(1), mk.models.DoubleWell()
+    for result, name in itertools.product(results, ("a", "_a")):
         vars(result)[name] = 1
         old = _storage.blank(type(result))
-        old.__setstate__(dict(vars(result)))  # as release 0.1 kept these three
+        old.__setstate__(dict(vars(result)))  # as release 0.1 kept these
         assert vars(old)[name] == vars(copy.deepcopy(result))[name] == 1
 
 

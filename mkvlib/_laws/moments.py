@@ -1,0 +1,45 @@
+"""Generalised moments: the means of a few smooth functions, which tell nearby laws apart.
+
+Every grid solver compares laws by these. Unlike the Wasserstein distance they need no
+density, take signed masses, and are cheap. The checks have other functions, in `weak_form`.
+"""
+
+import math
+
+import numpy as np
+
+from .._equations.domain import Domain
+from .._inputs.arguments import Array
+
+# From this many scales out a square grows only linearly and a wave stops, so that heavy
+# tails leave every moment finite.
+_REACH = 8
+# Waves on the line, and on a circle, where a law can have many bumps.
+_WAVES, _HARMONICS = 2, 8
+_SWINGS = 3  # a path this many times as long as its range has gone to and fro
+
+
+def moment_functions(x: Array, centre: float, scale: float, domain: Domain) -> Array:
+    """Return, as rows, z = (x − centre) / scale, z²/2, and cosines and then sines."""
+    z = (x - centre) / scale
+    if domain.is_periodic:
+        turn = 2 * math.pi * scale / domain.width
+        angle, count = turn * z, _HARMONICS
+        z, chord = np.sin(angle) / turn, 2 * np.sin(angle / 2) / turn
+        square = chord * _levelled(chord)
+    else:
+        angle, count = _levelled(z), _WAVES
+        square = z * angle
+    waves = np.tile(np.exp(1j * angle), (count, 1)).cumprod(axis=0)
+    return np.concatenate([[z, square / 2], waves.real, waves.imag])
+
+
+def _levelled(z: Array) -> Array:
+    return z / np.hypot(1, z / _REACH)
+
+
+def swing(series: Array) -> float:
+    """Return how far a column of `series` ranges if it goes to and fro, or else zero."""
+    span = np.ptp(series, axis=0).max()
+    travel = np.abs(np.diff(series, axis=0)).sum(axis=0).max()
+    return float(span) if travel > _SWINGS * span else 0.0
