@@ -43,10 +43,15 @@ class DiscreteLaw:
         return self.chart is not None
 
     @cached_property
+    def _sizes(self) -> Array:
+        sizes = np.abs(self.w)
+        return sizes / sizes.sum()
+
+    @cached_property
     def location(self) -> float:
         """The mean or, for a law that is spread round a circle, the mean direction."""
-        size = np.abs(self.w)
-        centre = size @ self.x / size.sum()
+        size = self._sizes
+        centre = size @ self.x
         if self.domain.is_periodic and np.ptp(self.x) > self.domain.width / 2:
             turn = 2 * math.pi / self.domain.width
             angles = turn * (self.x - centre)
@@ -60,7 +65,7 @@ class DiscreteLaw:
     @cached_property
     def scale(self) -> float:
         """The mean distance from the location, which heeds tails less than a variance."""
-        return float(np.abs(self.w) @ np.abs(self.offsets) / np.abs(self.w).sum())
+        return float(self._sizes @ np.abs(self.offsets))
 
     @property
     def resolution(self) -> float:
@@ -79,7 +84,7 @@ class DiscreteLaw:
 
     def significant(self, share: float = NEGLIGIBLE) -> Array:
         """Mark the points that hold over this share of the mass or the variance."""
-        return np.abs(self.w) * (1 + (self.offsets / (self.scale or 1)) ** 2) > share
+        return self._sizes * (1 + (self.offsets / (self.scale or 1)) ** 2) > share
 
     def moments(self, centre: float, scale: float) -> Array:
         """Return the means of the `moment_functions`."""

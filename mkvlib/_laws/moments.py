@@ -26,12 +26,10 @@ def moment_functions(x: Array, centre: float, scale: float, domain: Domain) -> A
         turn = 2 * math.pi * scale / domain.width
         angle, count = turn * z, _HARMONICS
         z, chord = np.sin(angle) / turn, 2 * np.sin(angle / 2) / turn
-        square = chord * _levelled(chord)
     else:
-        angle, count = _levelled(z), _WAVES
-        square = z * angle
+        chord, angle, count = z, _levelled(z) / 2, _WAVES
     waves = np.tile(np.exp(1j * angle), (count, 1)).cumprod(axis=0)
-    return np.concatenate([[z, square / 2], waves.real, waves.imag])
+    return np.concatenate([[z, chord * _levelled(chord) / 2], waves.real, waves.imag])
 
 
 def _levelled(z: Array) -> Array:

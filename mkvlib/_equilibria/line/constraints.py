@@ -41,7 +41,8 @@ class Motion(NamedTuple):
     def changes(self, law: DiscreteLaw) -> Array:
         """Return functions, as rows, whose means vanish if the motion keeps `law`."""
         frame = self.shift / 2, max(law.scale, law.resolution), law.domain
-        return moment_functions(self(law.x), *frame) - moment_functions(law.x, *frame)
+        both = moment_functions(np.append(self(law.x), law.x), *frame)
+        return both[:, : len(law.x)] - both[:, len(law.x) :]
 
     def is_symmetry(self, trials: Trials) -> bool:
         shift = ((self(trials.centre) - trials.centre) / trials.width).item()

@@ -54,7 +54,7 @@ class Chain:
         seam = [self.domain.width - np.ptp(self.x)] * 2 if is_ring else gaps[[0, -1]]
         self._gaps = np.append(seam[0], gaps), np.append(gaps, seam[1])
         size, index = len(self.x), np.arange(len(self.x))
-        self._next, self._previous = (index + 1) % size, index - 1
+        self._targets = np.array([index + 1, index - 1]) % size
         # In this order the neighbours on a ring are at most two places apart.
         self._place = np.where(2 * index < size, 2 * index, 2 * (size - index) - 1)
 
@@ -74,36 +74,41 @@ class Chain:
         fits = abs(law.location - self.centre) < scale and 0.5 < scale / self.scale < 2
         return bool(fits and not meets_stop and not spills.any())
 
-    def step(self, values: Array, w: Array, time: float) -> Array:
-        """Return `w` after a backward Euler step, with b and σ² given at the nodes."""
-        from scipy.linalg import solve_banded
+    def step(self, rates: Array, w: Array, time: float) -> Array:
+        """Return `w` after a backward Euler step, at these `rates`."""
+        from scipy.linalg.lapack import dgbsv
 
-        up, down = (time * rate for rate in self._rates(*values))
-        place, bands, mass = self._place, np.zeros((5, len(w))), np.empty(len(w))
-        bands[2, place], mass[place] = 1 + up + down, w
-        for rate, target in (up, self._next), (down, self._previous):
-            bands[2 + place[target] - place, place] = -rate
-        try:
-            moved = solve_banded((2, 2), bands, mass, check_finite=False)[place]
-        except np.linalg.LinAlgError:  # the 1 on the diagonal is lost in rounding
+        # LAPACK's storage of two bands on each side, with two more rows for pivoting.
+        bands, mass, place = (
+            np.zeros((7, len(w)), order="F"),
+            np.empty(len(w)),
+            self._place,
+        )
+        bands[4, place], mass[place] = 1 + time * rates.sum(axis=0), w
+        bands[4 + place[self._targets] - place, place] = -time * rates
+        *_, moved, is_singular = dgbsv(2, 2, bands, mass, True, True)
+        if is_singular:  # the 1 on the diagonal is lost in rounding
             raise ConvergenceError(
                 "The law has parts that move at rates more than 1e16 times apart, which "
                 "no grid can follow. That happens when x0 is at a zero of both the drift "
                 "and the noise, and rounding moves it off. Follow particles with simulate."
-            ) from None
-        return moved / moved.sum()
+            )
+        return moved[place] / moved.sum()
 
-    def _rates(self, drift: Array, variance: Array) -> tuple[Array, Array]:
+    def rates(self, drift: Array, variance: Array) -> Array:
+        """Return the rates of a jump up and of a jump down, from b and σ² at the nodes."""
         left, right = self._gaps
         variance = np.maximum(variance, np.maximum(drift * right, -drift * left))
-        up = (variance + drift * left) / (right * (left + right))
-        down = (variance - drift * right) / (left * (left + right))
+        rates = np.array(
+            [(variance + drift * left) / right, (variance - drift * right) / left]
+        )
+        rates /= left + right
         if not self.domain.is_periodic:  # an end mirrors
-            up[0], down[0], up[-1], down[-1] = 2 * up[0], 0, 0, 2 * down[-1]
-        is_dead = ~np.isfinite(up + down)
-        blocked = self._closed | is_dead
-        up[is_dead | blocked[self._next]] = down[is_dead | blocked[self._previous]] = 0
-        return up, down
+            rates[:, 0] *= 2, 0
+            rates[:, -1] *= 0, 2
+        is_dead = ~np.isfinite(rates.sum(axis=0))
+        rates[is_dead | (self._closed | is_dead)[self._targets]] = 0
+        return rates
 
     def _nodes(
         self, law: DiscreteLaw, singular: Array, foci: Sequence[Focus], du: float

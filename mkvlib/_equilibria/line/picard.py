@@ -35,8 +35,6 @@ _MOST_PLAIN_STEPS = 10
 # A coefficient that jumps makes T jump, and then no step is short enough. By this damping
 # the jump is bracketed, and finer grids make it smaller.
 _LEAST_DAMPING = 1e-5
-# A law slides if its location changes this many times as much as its scale.
-_SLIDING = 10
 # Two grids are one if they have fewer nodes together than this share of their sum.
 _SHARED = 0.6
 _MOST_MIXED = 2000  # points from earlier rounds, beyond which they are put on a grid
@@ -100,9 +98,9 @@ def fixed_point(
         pairs = [*pairs[-1:], (guess, answer)]
         *before, now = residuals(freeze, pairs)
         if np.abs(now).max() < 1:
-            if residuals is _in_laws or weak_gap(respond(answer), answer) < _SAME_LAW:
+            if residuals is _in_laws or weak_gap(guess, answer) < _SAME_LAW:
                 return answer
-            # A jump in a coefficient has moved between the probes.
+            # A jump in a coefficient may be moving between the probes.
             residuals, guess, pairs = _in_laws, answer, []
             continue
         rho = now @ before[0] / (before[0] @ before[0] or np.inf) if before else 0.0
@@ -144,14 +142,12 @@ def _in_laws(freeze: Freeze, pairs: list[tuple[DiscreteLaw, DiscreteLaw]]) -> Ar
 def _extrapolate(
     old: DiscreteLaw, new: DiscreteLaw, omega: float, level: int
 ) -> DiscreteLaw:
-    """Go past `new`, with signed masses that keep half its variance, or else by a shift."""
+    """Go past `new` with signed masses, while they keep half its variance. Then shift it."""
     shift = new.w @ new.x - old.w @ old.x
     growth = ratio(new.std**2 - old.std**2, new.std)
-    room = float(ratio(new.std / 2, max(abs(shift), abs(growth))))
-    is_sliding = new.domain == LINE and abs(shift) > _SLIDING * abs(growth)
-    if omega > 1 + room and is_sliding:
-        return new.shifted((omega - 1) * shift)
-    return _mix(old, new, min(omega, 1 + room), level)
+    mixed = min(omega, 1 + float(ratio(new.std / 2, max(abs(shift), abs(growth)))))
+    law = _mix(old, new, mixed, level)
+    return law.shifted((omega - mixed) * shift) if law.domain == LINE else law
 
 
 def _mix(old: DiscreteLaw, new: DiscreteLaw, omega: float, level: int) -> DiscreteLaw:

@@ -25,7 +25,7 @@ from .markov_chain import Chain
 
 # At level 0, in scales of the law: the error of one step, and the movement that may be
 # left at the end. Each level quarters them, and doubles the most steps.
-_STEP_ERROR, _REST, _MOST_STEPS = 1e-2, 1e-2, 250
+_STEP_ERROR, _REST, _MOST_STEPS = 1.5e-2, 1e-2, 250
 _CONTROLLER = Controller(power=2, most_factor=4)
 _FIRST_STEP, _LONGEST_STEP = 0.3, 1e4  # in the law's own time scales
 # The mesh of a shrinking law shrinks by this factor a step, down to this share of its
@@ -101,12 +101,6 @@ class _March:
     def look(self) -> None:
         """Refit the nodes if need be, and read the coefficients and the law's pace."""
         law = self.law
-        self.largest = max(self.largest, law.scale)
-        self.floor = max(
-            _SHRINKING * self.floor,
-            _POINTLIKE * self.largest,
-            _RESOLVED * abs(law.location),
-        )
         self.scale = max(law.scale, self.floor)
         if not self.scale < _ESCAPED:
             raise NoLaw
@@ -116,7 +110,7 @@ class _March:
             law = self.law = self.chain.holding(self.chain.w)
         self.values = self._coefficients(law)
         self.tests = moment_functions(law.x, law.location, self.scale, law.domain)
-        drift, variance = np.nan_to_num(self.values, posinf=0, neginf=0)
+        drift, variance = np.where(np.isfinite(self.values), self.values, 0)
         # The nodes travel if the mean drift outweighs the motion within the law.
         speed = law.w @ drift
         churn = np.abs(law.w) @ (variance / self.scale + np.abs(drift - speed))
@@ -127,7 +121,8 @@ class _March:
         """Return the masses after one very long step, with the measure frozen."""
         if math.isinf(self.own_time):  # nothing moves
             return self.law.w
-        return self.chain.step(self.values, self.law.w, _LONGEST_STEP * self.own_time)
+        rates = self.chain.rates(*self.values)
+        return self.chain.step(rates, self.law.w, _LONGEST_STEP * self.own_time)
 
     def is_at_rest(self) -> bool:
         if self.speed:
@@ -141,12 +136,11 @@ class _March:
         if speed:  # travelling nodes must not carry mass past a stop
             times = (chain.stops - self.law.location) / speed
             dt = times[times > 0].min(initial=2 * dt) / 2
-        whole, half = (
-            chain.step(self.values - [[speed], [0]], w, t) for t in (dt, dt / 2)
-        )
+        rates = chain.rates(self.values[0] - speed, self.values[1])
+        whole, half = chain.step(rates, w, dt), chain.step(rates, w, dt / 2)
         later = self._coefficients(chain.holding(half, speed * dt / 2))
         onward = half @ np.nan_to_num(later[0]) if speed else 0.0
-        halves = chain.step(later - [[onward], [0]], half, dt / 2)
+        halves = chain.step(chain.rates(later[0] - onward, later[1]), half, dt / 2)
         slip = abs(onward - speed) * dt / 2 / (self.scale + _TRAVEL * abs(speed) * dt)
         error = max(self._gap(halves, whole), slip * 4**self.level) / _STEP_ERROR
         self.dt = dt * _CONTROLLER.factor(error)
@@ -157,6 +151,12 @@ class _March:
         self.law = symmetrised(chain.holding(2 * halves - whole), self.motions)
         self.time += dt
         self.path.append(self.law)
+        self.largest = max(self.largest, self.law.scale)
+        self.floor = max(
+            _SHRINKING * self.floor,
+            _POINTLIKE * self.largest,
+            _RESOLVED * abs(self.law.location),
+        )
         return True
 
     def trembles(self) -> bool:

@@ -135,7 +135,7 @@ def _matrix(grid: StretchedGrid, landing: Landing) -> Any:
         y.clip(-HUGE, HUGE), np.repeat(landing.rule.masses, size)
     )
     # Each column is one run of rows, from its lowest node to its highest.
-    nodes = grid.owners[nodes].reshape(-1, size)
+    nodes = nodes.reshape(-1, size)
     top, lengths = nodes.min(axis=0), np.ptp(nodes, axis=0) + 1
     starts = np.append(0, np.cumsum(lengths))
     if starts[-1] > _MOST_ENTRIES:

@@ -23,7 +23,11 @@ _HALF = 3  # nodes on each side of a point that share its mass
 _LEAST_CELLS, _MOST_NODES = 16, 2**15
 # A grid spans at most this many powers of e, on its two sides together.
 _WIDEST_SPAN = 120
-_ON_NODE = 1e-100  # stands for the gap between a point and its own node, to avoid 0/0
+# This is added to every gap, to avoid 0/0 on a node. Six of them multiply to zero.
+_ON_NODE = 1e-100
+_BLOCK = (
+    32  # nodes are placed so many at a time, since a grid's ends move at most steps
+)
 
 
 class Outgrown(ConvergenceError):
@@ -34,8 +38,8 @@ class StretchedGrid:
     """Nodes `x`. At an end that is `flush`, they stop half a cell short of a wall.
 
     There, shares that fall beyond the wall go to their mirror images. On a circle with
-    flush ends, they go round. So the nodes are padded with ghosts, and `owners` says
-    which node each of the padded ones stands for.
+    flush ends, they go round. So the nodes are padded with ghosts, each of which stands
+    for a node.
     """
 
     def __init__(
@@ -43,50 +47,62 @@ class StretchedGrid:
     ) -> None:
         self.x, self.domain, self.flush = x, domain, flush
         self._middle = (x[0] + x[-1]) / 2
-        ghosts = (_HALF * flush[0], _HALF * flush[1])
-        mode: Any = "wrap" if domain.is_periodic else "symmetric"
-        index = np.arange(len(x))
-        self.owners = np.pad(index, ghosts, mode) if any(flush) else index
-        self._all = x[self.owners]
-        for beyond, wall, turn in (
-            (self._all[: ghosts[0]], domain.low, -domain.width),
-            (self._all[ghosts[0] + len(x) :], domain.high, domain.width),
-        ):
-            beyond[:] = beyond + turn if domain.is_periodic else 2 * wall - beyond
+        owners, padded = _with_ghosts(x, domain, flush)
+        # Each cell has a window of six nodes. The first and last stand for all outside.
+        self._faces = padded[_HALF - 1 : 1 - _HALF]
+        firsts = np.arange(-1, len(self._faces))
+        firsts[0], firsts[-1] = 0, firsts[-2]
+        index = firsts + np.arange(2 * _HALF)[:, None]
+        self._owners, self._windows = owners[index], padded[index]
         # Products of five gaps are taken in each window's own unit, lest they overflow.
-        firsts = np.arange(len(self._all) - 2 * _HALF + 1)
-        self._windows = self._all[firsts + np.arange(2 * _HALF)[:, None]]
         self._units = 1 / (self._windows[-1] - self._windows[0])
         gaps = (self._windows[:, None] - self._windows) * self._units
         self._factors = 1 / (gaps + np.eye(2 * _HALF)[..., None]).prod(axis=1)
+        self._units[0] = self._units[-1] = 0
 
     def loses(self, y: Array) -> Array:
         """Say which points lie beyond the reach of the nodes."""
         y = _in_turn(y, self._middle, self.domain)
-        return ~((y >= self._all[_HALF - 1]) & (y < self._all[-_HALF]))
+        return ~((y >= self._faces[0]) & (y < self._faces[-1]))
 
     def shares(self, y: Array, mass: Array) -> tuple[Array, Array]:
-        """Return the padded nodes around each `y`, and their shares. Outside, mass is lost."""
+        """Return the six nodes around each `y`, and their shares. Outside, mass is lost."""
         y = _in_turn(y, self._middle, self.domain)
-        cell = np.searchsorted(self._all, y, "right") - _HALF
-        inside = cell.clip(0, len(self._units) - 1)
-        gaps = self._windows.take(inside, axis=1)
-        np.subtract(y.clip(self._all[0], self._all[-1]), gaps, out=gaps)
-        gaps *= self._units[inside]
-        gaps[gaps == 0] = _ON_NODE
-        shares = self._factors.take(inside, axis=1)
-        shares *= gaps.prod(axis=0) * mass * (cell == inside)
+        cell = self._faces.searchsorted(y, "right")
+        gaps = self._windows.take(cell, axis=1)
+        np.subtract(y, gaps, out=gaps)
+        gaps *= self._units.take(cell)
+        gaps += _ON_NODE
+        shares = self._factors.take(cell, axis=1)
+        shares *= np.multiply.reduce(gaps) * mass
         shares /= gaps
-        return inside + np.arange(2 * _HALF)[:, None], shares
+        return self._owners.take(cell, axis=1), shares
 
     def deposit(self, law: DiscreteLaw) -> DiscreteLaw:
         nodes, shares = self.shares(law.x, law.w)
-        padded = np.bincount(nodes.ravel(), shares.ravel(), len(self._all))
-        return self.holding(np.bincount(self.owners, padded))
+        return self.holding(np.bincount(nodes.ravel(), shares.ravel(), len(self.x)))
 
     def holding(self, w: Array) -> DiscreteLaw:
         chart = Chart(self.x, flush=self.flush)
         return DiscreteLaw(self.x, w / w.sum(), self.domain, chart)
+
+
+def _with_ghosts(
+    x: Array, domain: Domain, flush: tuple[bool, bool]
+) -> tuple[Array, Array]:
+    """Return the node that each of the padded ones stands for, and where they are."""
+    if not any(flush):
+        return np.arange(len(x)), x
+    before, after = _HALF * flush[0], _HALF * flush[1]
+    mode: Any = "wrap" if domain.is_periodic else "symmetric"
+    owners = np.pad(np.arange(len(x)), (before, after), mode)
+    padded = x[owners]
+    for ghosts, wall, turn in (
+        (padded[:before], domain.low, -domain.width),
+        (padded[before + len(x) :], domain.high, domain.width),
+    ):
+        ghosts[:] = ghosts + turn if domain.is_periodic else 2 * wall - ghosts
+    return owners, padded
 
 
 def fit(
@@ -106,8 +122,8 @@ def fit(
             "The law has run off to infinity, or to where the coefficients are not finite."
         )
     domain, du = law.domain, spacing(level)
-    held = law.location + law.offsets[law.significant()]
-    low, high = float(held.min()), float(held.max())
+    held = law.offsets[law.significant()]
+    low, high = law.location + held.min(), law.location + held.max()
     near = [f for f in foci if low <= _in_turn(f.centre, law.location, domain) <= high]
     foci = [Focus(law.location, law.scale).rounded(), *near]
     grid = _graded(foci, _edges(zeros, law, low, high), low, high, du, margin, domain)
@@ -181,9 +197,14 @@ def _stretched(
     domain: Domain,
     flush: tuple[bool, bool],
 ) -> StretchedGrid:
-    return StretchedGrid(
-        stretching.position(du * (_indices(steps) + any(flush) / 2)), domain, flush
-    )
+    block = range(steps.start // _BLOCK * _BLOCK, -(-steps.stop // _BLOCK) * _BLOCK)
+    x = _placed(stretching, du, block, any(flush) / 2)
+    return StretchedGrid(x[steps.start - block.start :][: len(steps)], domain, flush)
+
+
+@lru_cache(maxsize=16)
+def _placed(stretching: Stretching, du: float, steps: range, offset: float) -> Array:
+    return stretching.position(du * (_indices(steps) + offset))
 
 
 @lru_cache(maxsize=16)

@@ -70,7 +70,9 @@ class Stretching(tuple[Focus, ...]):
 
     def span(self, low: float, high: float, du: float, margin: float = 0.0) -> range:
         """Return the k for which u = k du covers [low, high], and a `margin` in u."""
-        first, last = self.u(np.array([low, high]))
+        first, last = (
+            sum(math.asinh((x - c) / s) for c, s in self) for x in (low, high)
+        )
         steps = range(
             math.floor((first - margin) / du), math.ceil((last + margin) / du) + 1
         )

@@ -58,18 +58,17 @@ class Survey:
             return np.empty(0)
         return singular_points(self._scanned, self._scanned.law.location)
 
-    def update(self, equation: FrozenEquation) -> "Survey":
+    def update(self, equation: FrozenEquation) -> None:
         """Scan again if the last scan is out of date. A spike may move with the law."""
         old, law = self._scanned, equation.law
         moved = abs(
-            law.domain.shortest(np.asarray(law.location - old.law.location)).item()
+            float(law.domain.shortest(np.array(law.location - old.law.location)))
         )
         least, most = sorted([old.length, law.scale or old.length])
         self._updates += 1
         is_stale = max(moved, most) > _MOVED * least
         if self._found or is_stale or self._updates > _MOST_UPDATES:
             self._rescan(equation)
-        return self
 
     def _rescan(self, equation: FrozenEquation) -> None:
         law = equation.law

@@ -73,7 +73,7 @@ class Landing(NamedTuple):
 
     def law(self, columns: Array | slice = slice(None)) -> DiscreteLaw:
         domain, x = self.source.domain, self.points[:, columns].ravel()
-        w = np.outer(self.rule.masses, self.source.w[columns]).ravel()
+        w = (self.rule.masses[:, None] * self.source.w[columns]).ravel()
         lost = ~np.isfinite(x)
         if lost.any() and np.abs(w[lost]).sum() < _LOST_MASS:
             x, w = x[~lost], w[~lost]
@@ -83,7 +83,7 @@ class Landing(NamedTuple):
         """Return where each separate part of the source lands, if there are several."""
         x, w = self.source.x, self.source.w
         if self.source.is_density:
-            held = np.flatnonzero(np.abs(w) > _VALLEY)
+            (held,) = (np.abs(w) > _VALLEY).nonzero()
             is_cut = held[1:] > held[:-1] + 1
         else:
             held = np.argsort(x)
@@ -138,7 +138,7 @@ class TransferOperator:
             rule = self.dense_rule(state, mu, h, is_smooth)
         landing = self.land(state, mu, h, rule, first)
         points = landing.points
-        if (points[0] == points[1:]).all() and np.abs(points).max() < HUGE:
+        if (points[0] == points[-1]).all() and np.abs(points).max() < HUGE:
             x = reflected(points[0], state.domain)
             chart = state.chart and Chart(x, flush=state.chart.flush)
             return replace(state, x=x, chart=chart)  # no noise, so no grid
@@ -259,6 +259,4 @@ class TransferOperator:
         except ValueError:  # a user's scheme may need a state for each increment
             states = np.broadcast_to(states, zeros.shape)
             y = self.scheme.step(self.model, states, mu, h, *increments)
-        return (y if np.shape(y) == zeros.shape else np.broadcast_to(y, zeros.shape))[
-            ..., 0
-        ]
+        return (y + zeros)[..., 0]
