@@ -80,14 +80,8 @@ def _atoms(law: Any, scores: Array, space: Space) -> tuple[Measure, float]:
         return law, 0.0
     z = np.stack(np.meshgrid(scores, scores, indexing="ij"), axis=-1)
     if isinstance(law, Distribution) and law.gaussian:
-        # Cholesky's factor is the same map for a Gaussian. NumPy's refuses a singular one.
-        mean, ((first, cross), (_, second)) = law.gaussian
-        slope = cross / first if first else 0.0
-        root = [
-            [first**0.5, 0],
-            [slope * first**0.5, max(second - slope * cross, 0) ** 0.5],
-        ]
-        x = mean + z @ np.transpose(root)
+        # A triangular root of the covariance is the same map for a Gaussian.
+        x = law.gaussian[0] + z @ _cholesky(law.gaussian[1]).T
     else:
         x = form_of(law).quantiles(ndtr(scores))
     squares = (z * z).sum(axis=-1)
@@ -95,6 +89,15 @@ def _atoms(law: Any, scores: Array, space: Space) -> tuple[Measure, float]:
     sides = sum((side**2).sum(axis=-1) for side in np.gradient(x, axis=(0, 1)))
     spread = math.sqrt(np.average(sides, weights=w) * _UNIFORM_VARIANCE)
     return Measure(space.fold(x[w > 0]), w[w > 0]), spread
+
+
+def _cholesky(covariance: Array) -> Array:
+    """NumPy's refuses a singular matrix."""
+    (first, cross), (_, second) = covariance
+    slope = cross / first if first else 0.0
+    return np.array(
+        [[first**0.5, 0], [slope * first**0.5, max(second - slope * cross, 0) ** 0.5]]
+    )
 
 
 def _marginal(law: Any, k: int) -> Any:

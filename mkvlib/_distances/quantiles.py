@@ -101,15 +101,11 @@ def _half(
         return np.abs(a.quantiles(u, upper) - b.quantiles(u, upper))
 
     if not laws:
-        widths = np.diff(edges, prepend=0)
-        gaps = gap((edges - widths / 2)[widths > 0, None])[:, 0]
-        scale = max(gaps.max(), _TINY)
-        return scale, float(widths[widths > 0] @ (gaps / scale) ** p), 0.0
-
+        return _sum_of_steps(gap, edges, p)
     tail = 2.0 ** (_TAIL_OCTAVES - depth)
-    slowest = min(law.decay(tail, upper, p) for law in laws)
-    middles = edges[1:] - np.diff(edges) / 2
-    scale = max(gap(np.append(edges, middles)[:, None]).max(), _TINY)
+    scale = max(
+        gap(np.append(edges, edges[1:] - np.diff(edges) / 2)[:, None]).max(), _TINY
+    )
     spread = np.ptp(laws[0].quantiles(_QUARTILES, False))
 
     def integrand(u: Array) -> tuple[Array, Array]:
@@ -119,14 +115,30 @@ def _half(
         return (gaps / scale) ** p, (rounded / scale) ** p
 
     total, error = _adaptive_integral(integrand, edges)
-    # Beyond the last edge, follow the power law of the tail. Two fits show the error.
-    gaps = gap(tail)
-    rest = (
-        tail[-1] * (gaps[-1] / scale) ** p / np.maximum(_powers(tail, gaps, p), slowest)
+    rest = _beyond(
+        tail, gap(tail), scale, p, min(law.decay(tail, upper, p) for law in laws)
     )
     error += _TAIL_SAFETY * np.ptp(rest)
-    are_equal = scale * error ** (1 / p) < _NEGLIGIBLE * spread
-    return scale, total + rest[-1], 0.0 if are_equal else error
+    if scale * error ** (1 / p) < _NEGLIGIBLE * spread:  # the laws are equal
+        error = 0.0
+    return scale, total + rest[-1], error
+
+
+def _sum_of_steps(
+    gap: Callable[[Array], Array], edges: Array, p: float
+) -> tuple[float, float, float]:
+    """Return what `_half` does, for two samples, whose gap is constant between `edges`."""
+    widths = np.diff(edges, prepend=0)
+    gaps = gap((edges - widths / 2)[widths > 0, None])[:, 0]
+    scale = max(gaps.max(), _TINY)
+    return scale, float(widths[widths > 0] @ (gaps / scale) ** p), 0.0
+
+
+def _beyond(tail: Array, gaps: Array, scale: float, p: float, slowest: float) -> Array:
+    """Follow the tail's power law beyond the last edge. Two fits show the error."""
+    return (
+        tail[-1] * (gaps[-1] / scale) ** p / np.maximum(_powers(tail, gaps, p), slowest)
+    )
 
 
 def _adaptive_integral(

@@ -103,9 +103,8 @@ class Interval(Domain, Stored):
         inside = self.nearest(x)
         mirrored = inside + (inside - x)
         width = self.high - self.low
-        if math.isfinite(width) and not self.contains(
-            mirrored
-        ):  # it crosses both walls
+        if math.isfinite(width) and not self.contains(mirrored):
+            # It crosses both walls.
             far = self.high - np.abs((x - self.low) % (2 * width) - width)
             beyond = (mirrored < self.low) | (mirrored > self.high)
             return np.where(beyond, self.nearest(far), mirrored)

@@ -123,9 +123,8 @@ def _changed(before: dict[str, Array], after: dict[str, Array], where: Any) -> s
     """Return the name of a coefficient that differs by more than rounding, if any."""
     for name, values in before.items():
         a, b = values[where], after[name][where]
-        rows = tuple(
-            range(before["drift"].ndim - 1)
-        )  # each coordinate has its own unit
+        # Each coordinate has its own unit.
+        rows = tuple(range(before["drift"].ndim - 1))
         largest = np.abs(values).max(rows, initial=0, where=np.isfinite(values))
         if not np.allclose(a, b, _RELATIVE, _ABSOLUTE * largest, equal_nan=True):
             return name

@@ -17,7 +17,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from mkvlib._equations.scales import EPSILON
+from mkvlib._equations.scales import EPSILON, ratio
 from mkvlib._inputs.arguments import Array
 
 from .._equations.clock import NO_TIME
@@ -126,24 +126,29 @@ class Trials:
     @np.errstate(all="ignore")
     def conserved(self, moves: Moves | None = None) -> Conserved:
         """Return what the equation conserves, or else a scheme with these `moves`."""
-        dim, tolerance = self.model.dim, self.exactness
-        laws = list(zip(self._atoms, self._masses, strict=True))
+        laws, tolerance = (
+            list(zip(self._atoms, self._masses, strict=True)),
+            self.exactness,
+        )
         # The wider tolerance would hide a weak pull, so it is for models that have none.
-        if "ranks" in self._reads and any(map(self.can_slide, range(dim))):
+        if "ranks" in self._reads and any(map(self.can_slide, range(self.model.dim))):
             laws, tolerance = [_filled_in(x) for x, _ in laws], _RANK_ERROR
         rates = [self._rates(x, w, moves or self._coefficients) for x, w in laws]
         net, gross = np.swapaxes(rates, 0, 1)
-        size = gross.mean(axis=0)
-        size[size == 0] = 1
-        i, j = np.triu_indices(dim)
-        is_free = np.array([self._is_unbounded(k) for k in range(dim)])
-        is_kept = np.abs(net / size)[:, :dim].max(axis=0) <= tolerance
-        both = is_free[i] & is_free[j]
-        # The product of two conserved means says nothing new.
-        is_tried = np.concatenate([is_free, both, both & ~(is_kept[i] & is_kept[j])])
-        rows = _dependences(net / size, is_tried & np.isfinite(size), tolerance) / size
+        size = np.where(gross.any(axis=0), gross.mean(axis=0), 1)
+        is_tried = self._is_tried(np.abs(net / size).max(axis=0) <= tolerance)
+        rows = _dependences(net / size, is_tried & np.isfinite(size), tolerance)
+        rows = ratio(rows, size)
         rows /= np.linalg.norm(rows, axis=1, keepdims=True)
         return Conserved(rows, self.centre, self.width)
+
+    def _is_tried(self, is_kept: Array) -> Array:
+        """Mark the `_moments` that may be in a conserved one, given those kept alone."""
+        i, j = np.triu_indices(self.model.dim)
+        is_free = np.array([self._is_unbounded(k) for k in range(self.model.dim)])
+        both = is_free[i] & is_free[j]
+        # The product of two conserved means says nothing new.
+        return np.concatenate([is_free, both, both & ~(is_kept[i] & is_kept[j])])
 
     def _rates(self, x: Array, w: Array, moves: Moves) -> tuple[Array, Array]:
         """Return the net and the gross rate of change of each of the `_moments`."""

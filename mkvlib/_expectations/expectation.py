@@ -9,6 +9,7 @@ from collections.abc import Callable
 from concurrent.futures import Executor
 from contextlib import suppress
 from dataclasses import replace
+from functools import partial
 from typing import Any, Literal
 
 import numpy as np
@@ -145,26 +146,43 @@ def stationary_expectation(
         4 * max(model.dim, 2) if reading.averaged or not budget.is_pairwise else 2
     )
 
+    runner = Runner(model, f, rule, found, reading.reads_quantiles)
+    sampler = partial(
+        Sampler, budget=budget, rng=source, executor=executor, progress=progress
+    )
+    estimate, doubts, runner = _without_divergence(
+        runner, lambda r: sampler(r, tolerance=tolerance), smallest, method
+    )
+    if not _is_confirmed_by_grid(model, f, x0, estimate, tolerance):
+        search.warn_of_other_wells(runner.found.step, stacklevel=2)
+    if doubts:
+        warnings.warn(doubts, AccuracyWarning, stacklevel=2)
+    return estimate
+
+
+def _without_divergence(
+    runner: Runner,
+    sampler_of: Callable[[Runner], Sampler],
+    smallest: int,
+    method: str | None,
+) -> tuple[Estimate, str, Runner]:
+    """Return the estimate, any doubts about it, and the runner whose step was stable."""
     for _ in range(_MOST_HALVINGS):
-        runner = Runner(model, f, rule, found, reading.reads_quantiles)
-        sampler = Sampler(runner, budget, source, executor, progress, tolerance)
+        sampler, step = sampler_of(runner), runner.found.step
         try:
             doubts = survey_tails(sampler, smallest)
             estimate, orders = _estimate(sampler, smallest, method)
         except DivergenceError:
-            found = replace(found, step=found.step / 2)
+            runner = replace(runner, found=replace(runner.found, step=step / 2))
             smallest = min(2 * smallest, _LARGEST_FIRST_SYSTEM)
             continue
-        if not _is_confirmed_by_grid(model, f, x0, estimate, sampler.tolerance):
-            search.warn_of_other_wells(found.step, stacklevel=2)
         if failed := failures(orders, sampler.tolerance):
             doubts += f"{failed}The error bar allows for that order, if it persists."
-        if doubts:
-            warnings.warn(doubts.strip(), AccuracyWarning, stacklevel=2)
-        return estimate
+        return estimate, doubts.strip(), runner
+    advice = remedy(runner.scheme, runner.model)
     raise ConvergenceError(
-        f"Runs from near the equilibrium still diverge at h={2 * found.step:.3g}. "
-        + remedy(rule, model).replace("Try a smaller h", "Guard any root or logarithm")
+        f"Runs from near the equilibrium still diverge at h={step:.3g}. "
+        + advice.replace("Try a smaller h", "Guard any root or logarithm")
     )
 
 

@@ -30,7 +30,6 @@ _WIDEST_JOB, _NARROWEST_JOB = 2**14, 2**11
 _JOB_WORK = 2e7  # about a second, so that a bar moves and workers share the load
 _STEPS_AT_ONCE = 8  # of noise; even, so that no coarse step is cut
 _FORGOTTEN = 20  # the burn-in leaves a transient this many times below the tolerance
-_DIVERGING = 1e30  # if f overflows on a run that is beyond this, the run is to blame
 # A tolerance below this share of f's spread is hopeless, and a smaller one overflows a plan.
 _FINEST_TOLERANCE = 1e-50
 _LEAST_ROOT = 1e-150  # a smaller number has no square in floating point
@@ -79,33 +78,37 @@ class Runner:
 
     def states(self, level: Level, replicas: int, seed: int) -> Iterator[list[Array]]:
         """Yield the particles of each of the level's systems, at each of its ticks."""
-        model, size, h = self.model, level.size, self.found.step / level.cuts
-        rng = np.random.Generator(np.random.SFC64(seed))
-        start = rng.choice(self.found.points, size * replicas).T.copy()
-        t_end = self.found.step * level.ticks[-1]
+        h, rng = (
+            self.found.step / level.cuts,
+            np.random.Generator(np.random.SFC64(seed)),
+        )
+        start = rng.choice(self.found.points, level.size * replicas).T.copy()
         runs = [
             Process(
-                model,
-                State(_as_systems(start, size, parts)),
-                TimeGrid(stride * h, t_end),
+                self.model,
+                State(_as_systems(start, level.size, parts)),
+                TimeGrid(stride * h, self.found.step * level.ticks[-1]),
                 self.scheme,
                 timeless=True,
             )
             for stride, parts in level.systems()
         ]
-        shape = (model.n_motions, size * replicas)
         for tick in range(1, level.ticks.stop):
             for done in range(0, level.cuts, _STEPS_AT_ONCE):
-                dw = rng.standard_normal(
-                    (min(_STEPS_AT_ONCE, level.cuts - done), *shape)
-                )
+                steps = min(_STEPS_AT_ONCE, level.cuts - done)
+                dw = rng.standard_normal((steps, self.model.n_motions, start.shape[-1]))
                 dw *= math.sqrt(h)
-                noise = {1: dw, 2: dw[::2] + dw[1::2] if level.in_h else dw}
-                with np.errstate(all="ignore"):  # a process reports what is not finite
-                    for (stride, parts), run in zip(level.systems(), runs, strict=True):
-                        run.run(_as_systems(noise[stride], size, parts))
+                _advance(runs, level, dw)
             if tick in level.ticks:
                 yield [run.x for run in runs]
+
+
+@np.errstate(all="ignore")  # a process reports what is not finite
+def _advance(runs: list[Process], level: Level, dw: Array) -> None:
+    """Step each of a level's systems by the fine increments `dw`, or by their pairs."""
+    noise = {1: dw, 2: dw[::2] + dw[1::2] if level.in_h else dw}
+    for (stride, parts), run in zip(level.systems(), runs, strict=True):
+        run.run(_as_systems(noise[stride], level.size, parts))
 
 
 def _as_systems(flat: Array, size: int, parts: int) -> Array:
@@ -263,8 +266,6 @@ def values_of(f: Callable[[Array], Any], x: Array) -> Array:
     values = values.reshape(x.shape[:-1]).astype(float, copy=False)
     if np.isfinite(values).all():
         return values
-    if np.abs(x).max() > _DIVERGING:
-        raise DivergenceError("f overflowed on a run that is diverging.")
     raise NotFiniteError(
         f"f is not finite at x={x[~np.isfinite(values)][0]}, which the particles "
         "visit. Define it on the whole space."

@@ -23,10 +23,8 @@ _WINDOW = 3, 8  # in relaxation times: when a pilot begins to average, and when 
 # twice. A new pilot is this many times coarser than the run that it prepares.
 _CUTS_UNIT, _SIZE_UNIT, _COARSER = 4, 8, 3
 _FIRST_SIZE = 16  # at least, so that a quarter of it still has halves that interact
-_SPARE = (
-    1.3,
-    1.2,
-)  # factors on a variance that is only estimated: by a pilot, by the run
+# Factors on a variance that is only estimated: by a pilot, and by the run.
+_SPARE = 1.3, 1.2
 _MOST_HALVINGS = 100  # in a plan, which is hopeless long before its numbers overflow
 
 
@@ -99,12 +97,11 @@ class Plain:
                 budget.refuse(tolerance, self.cost, cause)
             if self._has_piloted_again(plan, tolerance):
                 continue
-            # The pilots are paid for, and `most_work` is only a rough forecast.
-            if most_work is not None and plan.cost > min(3 * most_work, budget.left):
+            if plan.cost <= budget.left:
+                return self._finish(plan, tolerance)
+            if most_work is not None:
                 return None
-            if plan.cost > budget.left:
-                budget.refuse(tolerance, lambda wider: self.plan(wider).cost, cause)
-            return self._finish(plan, tolerance)
+            budget.refuse(tolerance, lambda wider: self.plan(wider).cost, cause)
         raise ConvergenceError(
             f"The biases had not settled into an order by N={self.size} and "
             f"h={sampler.runner.found.step / self.cuts:.3g}. Try a larger tolerance."

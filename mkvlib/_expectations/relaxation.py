@@ -56,16 +56,16 @@ def find_equilibrium(
 ) -> tuple[Equilibrium, WellSearch]:
     """Run from `start` and from `others` until all have merged, or else refuse."""
     sizes = _PAIRWISE_SIZES if budget.is_pairwise else _SIZES
-    first = start.sample(sizes[0], rng)[None]
-    run = CoupledSystems(model, first, 1.0, EULER, rng, budget.run)
+    run = CoupledSystems(
+        model, start.sample(sizes[0], rng)[None], 1.0, EULER, rng, budget.run
+    )
     try:
         _warm_up(run)
         search = WellSearch(model, run.home, _spreads(run), budget.is_pairwise, rng)
         places = _distant_starts(search) if others is None else others
-        home, h, smaller = run.home, run.steps[-1], None
+        warm, smaller = run, None
         for size, prompt in zip(sizes, _PROMPT_STAGES, strict=True):
-            systems = np.broadcast_arrays(rng.choice(home, size), *places[:, None])
-            run = CoupledSystems(model, np.stack(systems), h, EULER, rng, budget.run)
+            run = _beside(warm, places, size)
             gaps = run.merge(_NEAR / math.sqrt(size) if model.state_space else _MERGED)
             if smaller and _is_as_quick(gaps, smaller):
                 break
@@ -76,6 +76,12 @@ def find_equilibrium(
     except (Apart, Escape) as error:
         raise _refusal(error, run) from None
     return Equilibrium(run.home, min(run.steps[-2:]), _relaxation_time(gaps)), search
+
+
+def _beside(run: CoupledSystems, places: Array, size: int) -> CoupledSystems:
+    """Return a system of `size` particles from `run`, coupled to one at each of `places`."""
+    x = np.stack(np.broadcast_arrays(run.rng.choice(run.home, size), *places[:, None]))
+    return CoupledSystems(run.model, x, run.steps[-1], EULER, run.rng, run.spend)
 
 
 def _warm_up(run: CoupledSystems) -> None:

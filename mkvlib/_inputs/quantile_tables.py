@@ -61,11 +61,8 @@ class Cells:
         for _ in range(40):
             left, right = knots[:-1], knots[1:]
             middle, masses = (left + right) / 2, self._mass(left, right)
-            errors = np.abs(
-                self._mass(left, middle) + self._mass(middle, right) - masses
-            )
-            tails = np.minimum(np.cumsum(masses), np.cumsum(masses[::-1])[::-1])
-            rough = errors > _CELL_ERROR * tails + _NO_MASS
+            halves = self._mass(left, middle) + self._mass(middle, right)
+            rough = np.abs(halves - masses) > _CELL_ERROR * _tails(masses) + _NO_MASS
             rough &= right - left > _NARROWEST * np.abs(middle)
             if not rough.any() or len(knots) > _MOST_CELLS:
                 break
@@ -79,10 +76,14 @@ class Cells:
         knots, masses = self._knots[order], self._masses[order]
         before = np.append(0, np.cumsum(masses))
         cell = (np.searchsorted(before, u) - 1).clip(0, len(masses) - 1)
-        near, width = knots[cell], knots[cell + 1] - knots[cell]
-        rest, low, high = u - before[cell], 0 * near, 0 * near + 1
-        share = np.nan_to_num(rest / masses[cell]).clip(0, 1)
-        # Newton's method for the share of the cell, or else bisection, within the cell.
+        x = self._within(knots[cell], knots[cell + 1], masses[cell], u - before[cell])
+        # The outermost cell lacks the mass beyond it, so it cannot place a quantile.
+        return np.where(cell == 0, self._support[upper], x)
+
+    def _within(self, near: Array, far: Array, mass: Array, rest: Array) -> Array:
+        """Find where a cell has given the `rest`, by Newton's method or else by bisection."""
+        width, low, high = far - near, 0 * near, 0 * near + 1
+        share = np.nan_to_num(rest / mass).clip(0, 1)
         for _ in range(np.finfo(float).nmant):
             x = near + share * width
             excess = self._mass(near, x) - rest
@@ -94,10 +95,14 @@ class Cells:
             last, x = x, near + share * width
             if (np.abs(x - last) <= _NARROWEST * (np.abs(x) + np.abs(width))).all():
                 break
-        # The outermost cell lacks the mass beyond it, so it cannot place a quantile.
-        return np.where(cell == 0, self._support[upper], x)
+        return x
 
     def _mass(self, a: Array, b: Array) -> Array:
         half = np.abs(b - a) / 2
         points = ((a + b) / 2)[..., None] + half[..., None] * _NODES
         return np.nan_to_num(self._pdf(points), posinf=0) @ _WEIGHTS * half
+
+
+def _tails(masses: Array) -> Array:
+    """Return the mass from each cell to the nearer end."""
+    return np.minimum(np.cumsum(masses), np.cumsum(masses[::-1])[::-1])

@@ -14,22 +14,26 @@ from .._inputs.arguments import Array
 # From this many scales out a square grows only linearly and a wave stops, so that heavy
 # tails leave every moment finite.
 _REACH = 8
-# Waves on the line, and on a circle, where a law can have many bumps.
-_WAVES, _HARMONICS = 2, 8
+_HARMONICS = 8  # on a circle, where a law can have many bumps
 _SWINGS = 3  # a path this many times as long as its range has gone to and fro
 
 
-def moment_functions(x: Array, centre: float, scale: float, domain: Domain) -> Array:
-    """Return, as rows, z = (x − centre) / scale, z²/2, and cosines and then sines."""
+def moment_functions(
+    x: Array, centre: float, scale: float, domain: Domain, waves: int = 2
+) -> Array:
+    """Return, as rows, z = (x − centre) / scale, z²/2, and cosines and then sines.
+
+    On the line these have so many `waves`, with the wave numbers ½, 1, 1½ and so on.
+    """
     z = (x - centre) / scale
     if domain.is_periodic:
         turn = 2 * math.pi * scale / domain.width
         angle, count = turn * z, _HARMONICS
         z, chord = np.sin(angle) / turn, 2 * np.sin(angle / 2) / turn
     else:
-        chord, angle, count = z, _levelled(z) / 2, _WAVES
-    waves = np.tile(np.exp(1j * angle), (count, 1)).cumprod(axis=0)
-    return np.concatenate([[z, chord * _levelled(chord) / 2], waves.real, waves.imag])
+        chord, angle, count = z, _levelled(z) / 2, waves
+    powers = np.tile(np.exp(1j * angle), (count, 1)).cumprod(axis=0)
+    return np.concatenate([[z, chord * _levelled(chord) / 2], powers.real, powers.imag])
 
 
 def _levelled(z: Array) -> Array:

@@ -153,8 +153,7 @@ def _unstable_factor(process: Process, samples: list[_Sample]) -> float:
     early, late = _moves(move, before.x, 2), _moves(move, last.x, 2)
     size = _size(late[0])
     # Further steps are spent only on a coordinate whose moves reverse, or have grown.
-    overshoots = _size(late[1] - late[0]) > size
-    suspects = overshoots | (size > _GROWTH * _size(early[0]))
+    suspects = (_size(late[1] - late[0]) > size) | (size > _GROWTH * _size(early[0]))
     suspects &= size > _ROUNDINGS * rounding(last.x)
     if suspects.any():
         late = _moves(move, last.x, _MOVES)
@@ -162,20 +161,25 @@ def _unstable_factor(process: Process, samples: list[_Sample]) -> float:
         # Taming copes with a few far particles, so there each counts alike.
         unit = np.abs(late[..., k]).max(0 if scheme == TAMED else None)
         z = _factor(ratio(late[..., k], unit))
-        if abs(z) > 1 and z.real < 0 and overshoots[k]:
+        if abs(z) > 1 and z.real < 0:
             return abs(z)
-        # A mode that turns by less may be held on an orbit by the equation. So the step
-        # must add to its growth, and its amplitude, whatever the phase, must have grown.
-        # Subtracting z̄ times the move before leaves the z-mode of a conjugate pair.
-        then, now = (
-            _size(m[1, :, k] - z.conjugate() * m[0, :, k]) for m in (early, late)
-        )
-        added = (np.log(abs(z)) - max(z.real - 1, 0)) * (last.k - before.k)
-        if z.imag and added > np.log(_GROWTH) and now > _GROWTH * then:
+        if z.imag and _spirals_out(z, early[..., k], late[..., k], last.k - before.k):
             return abs(z)
         if (own := _own_factor(move, last.x, late[0], k)) < -1:
             return -own
     return 0.0
+
+
+def _spirals_out(z: complex, early: Array, late: Array, steps: int) -> bool:
+    """Say whether a mode that turns by under a right angle has grown by the step's doing.
+
+    The equation may hold it on an orbit. So the step must add to its growth, and its
+    amplitude, whatever the phase, must have grown between the `early` and `late` moves.
+    """
+    # Subtracting z̄ times the move before leaves the z-mode of a conjugate pair.
+    then, now = (_size(m[1] - z.conjugate() * m[0]) for m in (early, late))
+    added = (np.log(abs(z)) - max(z.real - 1, 0)) * steps
+    return bool(added > np.log(_GROWTH) and now > _GROWTH * then)
 
 
 def _own_factor(move: Move, x: Array, moves: Array, k: int) -> float:

@@ -45,16 +45,19 @@ def record(
     try:
         parts = run_in_parts(task, coupling, progress, threads, executor)
     except BaseException as error:
-        if (finished := vars(error).get("finished")) is not None:
-            runs = [run for run, _ in finished]
-            vars(error)["finished"] = joined(runs) if runs else None
+        if "finished" in vars(error):
+            vars(error)["finished"] = _joined(vars(error)["finished"])
         raise
-    run = joined([run for run, _ in parts])
+    run = _joined(parts)
     for doubt in parts[0][1]:
         warning = AccuracyWarning(doubt)
         vars(warning)["run"] = run  # so that nothing is lost where warnings are errors
         warnings.warn(warning, stacklevel=3)
     return run
+
+
+def _joined(parts: list[tuple[Run, list[str]]] | None) -> Any:
+    return joined([run for run, _ in parts]) if parts else None
 
 
 def _record_part(

@@ -2,6 +2,7 @@
 
 import math
 import warnings
+from collections.abc import Callable
 from concurrent.futures import Executor
 from typing import Any
 
@@ -155,9 +156,7 @@ def _by_clouds(
     executor: Executor | None,
 ) -> Rate:
     with np.errstate(all="ignore"):
-        if size is None:
-            is_pairwise = Reading(model, start.sample(_PROBED, rng)).is_pairwise
-            size = _PAIRWISE_CLOUD if is_pairwise else _CLOUD
+        size = size or _default_size(model, start, rng)
         cloud = stationary_cloud(model, start, hs.min(), scheme, None, rng)
     points = rng.choice(cloud.points, (replicas, size))
     ends: dict[float, Array] = {}
@@ -181,36 +180,18 @@ def _by_clouds(
         ends[h] = run.final.reshape(2, -1, model.dim)
         return np.asarray(run.observed)[1:].reshape(4, -1, replicas).mean(axis=1)
 
-    # The gap starts at zero. The cheapest step shows how long it takes to level off.
-    shortest = max(cloud.time / 4, _FEWEST_STEPS * hs.max())
-    for time in shortest * 2.0 ** np.arange(_MOST_DOUBLINGS):
-        _, early, _, late = squared_gaps(hs.max(), time).mean(axis=1)
-        if late <= _LEVEL * early:
-            break
+    time, is_level = _time_to_level(squared_gaps, hs.max(), cloud.time / 4)
     samples = np.transpose([squared_gaps(h, time)[2:].mean(axis=0) for h in hs])
     apart = samples.mean(axis=0).min() > _PARTED * cloud.points.var(axis=0).sum()
-    if apart or late > _LEVEL * early:
+    if apart or not is_level:
         warnings.warn(
             "Shared noise does not keep the clouds together, so their gap says little "
             "about W₂. Use smaller steps, if the model contracts.",
             AccuracyWarning,
             stacklevel=3,
         )
-    # The reference is the scheme itself, so the gaps cannot show that it solves the
-    # wrong equation. Under the generator, its cloud must do far better than the coarsest.
-    with np.errstate(all="ignore"):
-        coarse, fine = (
-            cloud_verdict(model, State(x), rng, still=np.ptp(x, axis=0) == 0).score
-            for x in (ends[hs.max()][0], ends[hs.min()][1])
-        )
-    if fine > max(_GROSS, coarse / 2) and not apart:
-        warnings.warn(
-            "The errors against the equation do not fall: at the smallest step the cloud "
-            f"still misses the equation's balance by {fine:.0f} standard errors. The scheme "
-            "may solve another equation, or the clouds need a larger n_particles.",
-            AccuracyWarning,
-            stacklevel=3,
-        )
+    if not apart:
+        _warn_of_another_equation(model, ends[hs.max()][0], ends[hs.min()][1], rng)
     return Rate.from_samples(
         hs,
         samples,
@@ -223,3 +204,43 @@ def _by_clouds(
             "only overstate W₂; the reference's own step takes a few percent off."
         ),
     )
+
+
+def _default_size(
+    model: Model, start: InitialCondition, rng: np.random.Generator
+) -> int:
+    is_pairwise = Reading(model, start.sample(_PROBED, rng)).is_pairwise
+    return _PAIRWISE_CLOUD if is_pairwise else _CLOUD
+
+
+def _time_to_level(
+    squared_gaps: Callable[[float, float], Array], h: float, guess: float
+) -> tuple[float, bool]:
+    """Return how long a gap that starts at zero takes to level off, and whether it has."""
+    for time in max(guess, _FEWEST_STEPS * h) * 2.0 ** np.arange(_MOST_DOUBLINGS):
+        _, early, _, late = squared_gaps(h, time).mean(axis=1)
+        if late <= _LEVEL * early:
+            return time, True
+    return time, False
+
+
+def _warn_of_another_equation(
+    model: Model, coarsest: Array, finest: Array, rng: np.random.Generator
+) -> None:
+    """The reference is the scheme itself, so no gap shows that it solves the wrong equation.
+
+    Under the generator, the finest step's cloud must do far better than the coarsest's.
+    """
+    with np.errstate(all="ignore"):
+        coarse, fine = (
+            cloud_verdict(model, State(x), rng, still=np.ptp(x, axis=0) == 0).score
+            for x in (coarsest, finest)
+        )
+    if fine > max(_GROSS, coarse / 2):
+        warnings.warn(
+            "The errors against the equation do not fall: at the smallest step the cloud "
+            f"still misses the equation's balance by {fine:.0f} standard errors. The scheme "
+            "may solve another equation, or the clouds need a larger n_particles.",
+            AccuracyWarning,
+            stacklevel=4,
+        )

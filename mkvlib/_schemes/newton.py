@@ -37,9 +37,8 @@ _STEEP = 0.2
 # Rounding makes a staircase of a drift whose terms cancel, as in 1 − eˣ near zero. A jump
 # is one of its stairs if the drift changes this much more over this many sizes.
 _STAIRS, _STAIRCASE = 16, 64
-IDLE = np.finfo(
-    float
-).tiny  # the size of a coordinate that is zero and has no drift yet
+# The size of a coordinate that is zero and has no drift yet.
+IDLE = np.finfo(float).tiny
 
 
 @np.errstate(all="ignore")

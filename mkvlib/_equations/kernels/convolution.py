@@ -215,18 +215,21 @@ class _System(NamedTuple):
         errors = mesh.errors(fields, places) * ~far
         origin = spikes.at_origin(mesh, self.force)
         error = max(errors.max(), origin * density.max())
-        stretches = np.array_split(np.arange(len(errors)), _CHECKS)
-        checked = [
-            k for s in stretches for k in (s[errors[s].argmax()], s[len(s) // 2])
-        ]
-        exact = self._exact(self.x[checked], slice(None))
-        error = max(error, 2 * np.abs(sums[checked] - exact).max())
+        error = max(error, 2 * self._measured_error(sums, errors))
         largest = np.abs(sums).max()
         if largest < _CANCELLED * np.abs(kernel).max():
             largest = max(largest, _CANCELLED * self._uncancelled())
         return _Attempt(
             mesh, kernel, origin, far, strays, sums, error, largest or 1e-300
         )
+
+    def _measured_error(self, sums: Array, estimates: Array) -> float:
+        """Compare with exact sums, in each stretch of points at its worst and its middle."""
+        stretches = np.array_split(np.arange(len(estimates)), _CHECKS)
+        checked = [
+            k for s in stretches for k in (s[estimates[s].argmax()], s[len(s) // 2])
+        ]
+        return np.abs(sums[checked] - self._exact(self.x[checked], slice(None))).max()
 
     def _between_nodes(
         self, attempt: _Attempt, accuracy: float, suspects: Array

@@ -1,8 +1,8 @@
 """A mesh that convolves: spread masses by quadratic splines, multiply by FFT, read back."""
 
 import math
-from collections.abc import Callable
-from itertools import product
+from collections.abc import Callable, Iterator
+from itertools import product, starmap
 from typing import NamedTuple
 
 import numpy as np
@@ -71,27 +71,22 @@ class Mesh(NamedTuple):
         density = np.zeros(nodes := math.prod(self.shape))
         chunk = max(_CHUNK, nodes)
         for first in range(0, len(masses), chunk):
-            axes = []
-            for k, place in enumerate(places[:, first : first + chunk]):
-                off = place - (node := np.rint(place))
-                shares = (0.5 - off) ** 2 / 2, 0.75 - off * off, (0.5 + off) ** 2 / 2
-                near = node.astype(int) + np.array([[-1], [0], [1]])
-                near = near % self.shape[k] if self.periodic[k] else near
-                axes.append(
-                    zip(near * math.prod(self.shape[k + 1 :]), shares, strict=True)
-                )
+            axes = starmap(self._shares, enumerate(places[:, first : first + chunk]))
             for corner in product(*axes):
                 indices, parts = zip(*corner, strict=True)
                 mass = math.prod(parts, start=masses[first : first + chunk])
                 density += np.bincount(sum(indices[1:], indices[0]), mass, nodes)
         return density.reshape(self.shape)
 
-    def convolve(self, force: Force, density: Array) -> tuple[Array, Array]:
-        """Return the spline of each component of the sum, and the kernel at the lags."""
-        from scipy import fft
+    def _shares(self, k: int, place: Array) -> Iterator[tuple[Array, Array]]:
+        """Yield the three nearest nodes along axis `k`, with a quadratic spline's shares."""
+        off = place - (node := np.rint(place))
+        shares = (0.5 - off) ** 2 / 2, 0.75 - off * off, (0.5 + off) ** 2 / 2
+        near = node.astype(int) + np.array([[-1], [0], [1]])
+        near = near % self.shape[k] if self.periodic[k] else near
+        return zip(near * math.prod(self.shape[k + 1 :]), shares, strict=True)
 
-        padded = self.padded
-        turns = [fft.fftfreq(n) for n in padded]
+    def _kernel_at_lags(self, force: Force, turns: list[Array]) -> Array:
         steps = [
             np.rint(f * len(f)) * dx for f, dx in zip(turns, self.spacing, strict=True)
         ]
@@ -103,8 +98,20 @@ class Mesh(NamedTuple):
                 f"{lags[np.nonzero(~np.isfinite(values))[0][0]]}, so no mesh can carry it. "
                 "Soften it there, or use mu.interact with skip_self=True."
             )
-        is_complex = values.dtype.kind == "c"
-        forward, back = (fft.fftn, fft.ifftn) if is_complex else (fft.rfftn, fft.irfftn)
+        return values
+
+    def convolve(self, force: Force, density: Array) -> tuple[Array, Array]:
+        """Return the spline of each component of the sum, and the kernel at the lags."""
+        from scipy import fft
+
+        padded = self.padded
+        turns = [fft.fftfreq(n) for n in padded]
+        values = self._kernel_at_lags(force, turns)
+        forward, back = (
+            (fft.fftn, fft.ifftn)
+            if np.iscomplexobj(values)
+            else (fft.rfftn, fft.irfftn)
+        )
         spectrum = forward(density, padded)
         for k, f in enumerate(turns):  # undo the blur of the two splines
             blur = 0.75 + np.cos(2 * np.pi * f[: spectrum.shape[k]]) / 4
@@ -112,7 +119,7 @@ class Mesh(NamedTuple):
         inside = tuple(map(slice, self.shape))
         fields = [
             back(forward(column.reshape(padded)) * spectrum, padded)[inside].copy()
-            for column in values.reshape(len(lags), -1).T
+            for column in values.reshape(len(values), -1).T
         ]
         return np.array(fields), values
 

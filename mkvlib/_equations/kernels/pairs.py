@@ -1,7 +1,7 @@
 """Sums over points, and sums of a kernel over pairs of points."""
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from typing import Any
 
 import numpy as np
@@ -68,22 +68,22 @@ def pair_sums(
     The blocks of rows go on a new first axis. So the replicas keep their place before
     the last two, and a statistic such as ``mu.var()`` meets its own replica.
     """
-    *lead, size, _ = y.shape
     # NumPy is fastest when a long axis is contiguous: the sources, or else the replicas.
-    long_axis = -3 if size < _SHORT else -2
+    long_axis = -3 if y.shape[-2] < _SHORT else -2
     sources = _contiguous_along(y[None], long_axis)
     targets = _contiguous_along(np.moveaxis(x, -2, 0)[..., None, :], long_axis)
     rows, blocks = max(1, _BLOCK_VALUES // y.size), []
     for first in range(0, len(targets), rows):
         block = targets[first : first + rows]
-        near = _nearest_images(block, sources, space) if space else sources
-        pairs = (len(block), *lead, size)
-        values = per_point("kernel in mu.interact", kernel(block, near), pairs)
+        values = kernel(
+            block, _nearest_images(block, sources, space) if space else sources
+        )
+        values = per_point("kernel in mu.interact", values, (len(block), *y.shape[:-1]))
         if skip_self:
             values, own = values.copy("K"), np.arange(len(block))
-            np.moveaxis(values, len(lead) + 1, 1)[own, first + own] = 0
-        blocks.append(total(values, len(lead) + 1, weights).squeeze(len(lead) + 1))
-    return np.moveaxis(np.concatenate(blocks), 0, len(lead))
+            np.moveaxis(values, y.ndim - 1, 1)[own, first + own] = 0
+        blocks.append(total(values, y.ndim - 1, weights).squeeze(y.ndim - 1))
+    return np.moveaxis(np.concatenate(blocks), 0, y.ndim - 2)
 
 
 def batch_means(
@@ -97,30 +97,36 @@ def batch_means(
 ) -> Array:
     """Estimate the mean over all sources, without bias, from each particle's batch.
 
-    `x` and `y` have shape (replicas, N, d), and a batch is a stretch of `order`. Where
-    the size does not divide N, the particles left over join batches, one at a time.
+    `x` and `y` have shape (replicas, N, d), and a batch is a stretch of `order`.
+    """
+    size, parts, places = order.shape[1], [], []
+    for index in _batches(order, batch_size):
+        a, b = (z.reshape(order.size, -1).take(index, axis=0) for z in (x, y))
+        sums = pair_sums(kernel, a, b, space, skip_self=True)
+        sums = sums * ((size - 1) / (index.shape[-1] - 1))
+        if not skip_self:
+            b = _nearest_images(a, b, space)
+            sums += per_point("kernel in mu.interact", kernel(a, b), index.shape)
+        parts.append(sums.reshape(-1, *sums.shape[3:]) / size)
+        places.append(index.ravel())
+    origin = np.empty(order.size, dtype=int)
+    origin[np.concatenate(places)] = np.arange(order.size)
+    return np.concatenate(parts).take(origin.reshape(order.shape), axis=0)
+
+
+def _batches(order: Array, batch_size: int) -> Iterator[Array]:
+    """Yield the particles of a few batches at a time, as (batches, replicas, members).
+
+    Where the size does not divide N, the particles left over join batches, one at a time.
     """
     replicas, size = order.shape
-    count = size // batch_size
-    least, longer = divmod(size, count)
-    rows = order + size * np.arange(replicas)[:, None]
-    cut, parts, places = longer * (least + 1), [], []
+    least, longer = divmod(size, size // batch_size)
+    rows, cut = order + size * np.arange(replicas)[:, None], longer * (least + 1)
     for stretch, members in (rows[:, :cut], least + 1), (rows[:, cut:], least):
         batches = stretch.reshape(replicas, -1, members).swapaxes(0, 1)
         chunk = math.ceil(_BLOCK_VALUES / (replicas * members))
         for first in range(0, len(batches), chunk):
-            index = batches[first : first + chunk]
-            a, b = (z.reshape(replicas * size, -1).take(index, axis=0) for z in (x, y))
-            sums = pair_sums(kernel, a, b, space, skip_self=True)
-            sums = sums * ((size - 1) / (members - 1))
-            if not skip_self:
-                near = _nearest_images(a, b, space) if space else b
-                sums += per_point("kernel in mu.interact", kernel(a, near), index.shape)
-            parts.append(sums.reshape(-1, *sums.shape[3:]) / size)
-            places.append(index.ravel())
-    origin = np.empty(replicas * size, dtype=int)
-    origin[np.concatenate(places)] = np.arange(replicas * size)
-    return np.concatenate(parts).take(origin.reshape(replicas, size), axis=0)
+            yield batches[first : first + chunk]
 
 
 def _contiguous_along(points: Array, axis: int) -> Array:

@@ -1,6 +1,7 @@
 """All the branches that can be reached: from searches, and by switching at branch points.
 
 At a branch point the new branch leaves along the eigenvector whose eigenvalue is zero.
+Where several are zero the directions are not known, so a deflated search looks beside it.
 A branch that touches no other is met only by a search at a parameter where it exists.
 """
 
@@ -11,15 +12,18 @@ from typing import NamedTuple
 
 import numpy as np
 
+from mkvlib._inputs.arguments import Array
+
 from ..._laws.fokker_planck.density import Density
 from ..._laws.refinement import Unresolved
 from .continuation import Family, Point, Special, inner, length
-from .deflation import SAME
+from .deflation import SAME, search
 from .newton import NoRoot
 
 # The first step away from a branch point: long enough that the grid's own lack of
 # symmetry, which splits the crossing, does not show.
 _KICK = 0.04
+_BESIDE = 0.01  # of the range: how far from a multiple branch point the search is made
 # Two bifurcations are one within this share of the range, and this gap between their laws.
 _SAME_PARAMETER, _SAME_LAW = 1e-3, 0.02
 # A linear interpolant of a branch is within this gap of it.
@@ -72,11 +76,10 @@ class Explorer:
             yield from self._explore(share, root)
 
     def _explore(self, share: float, root: Density) -> Iterator[None]:
-        upwards = np.append(0 * root.w, 1)
-        seed = Point(root.grid, np.append(root.w, share), upwards)
+        seed = Point(root.grid, np.append(root.w, share), _upwards(root))
         if not self._is_known(seed):
             yield from self._trace(seed, None)
-            yield from self._trace(seed._replace(tangent=-upwards), None)
+            yield from self._trace(seed._replace(tangent=-seed.tangent), None)
         while self._forks and len(self.branches) < _MOST_BRANCHES:
             fork = self._forks.pop()
             for seed in self._leaving(fork):
@@ -129,30 +132,31 @@ class Explorer:
     def _leaving(self, fork: Special) -> Iterator[Point]:
         """Yield equilibria beside a branch point, on the branches that may cross there."""
         point, modes = fork.point, fork.modes
-        critical = modes.vectors.T[
-            np.argsort(np.abs(modes.values))[: _multiplicity(fork)]
-        ]
-        # Rounding can split a double zero into a complex pair: this gives two real vectors.
-        ways = [np.append(v.real + v.imag, 0) for v in critical]
-        signs = [1, -1]
-        if len(ways) == 2 and len(
-            self.family.neutral(point.u[-1], point.density).generators
-        ):
-            ways, signs = ways[:1], [1]  # a rotation turns each way into every other
-        elif len(ways) == 2:  # the symmetries of a square favour the diagonals too
-            ways += [ways[0] + ways[1], ways[0] - ways[1]]
+        neutral = self.family.neutral(point.u[-1], point.density)
+        # A rotation turns each direction of a double zero into every other.
+        if _multiplicity(fork) > 1 + len(neutral.generators):
+            yield from self._searched_beside(point.u[-1])
+            return
+        # Rounding can split a double zero into a complex pair: this gives a real vector.
+        critical = modes.vectors[:, np.abs(modes.values).argmin()]
         along = point.tangent / length(point, point.tangent)
         # The parameter's own direction leads to the trunk, from the side of a pitchfork.
-        for way in [*ways, np.append(0 * point.u[:-1], 1)]:
+        for way in np.append(critical.real + critical.imag, 0), _upwards(point.density):
             # Without the part along the old branch, Newton's method cannot return to it.
             way = way / length(point, way)
             way -= along * inner(point, way, along)
-            for sign in signs if length(point, way) > _KICK else ():
+            for sign in (1, -1) if length(point, way) > _KICK else ():
                 tangent = sign * way / length(point, way)
                 with suppress(Unresolved):
                     guess = point.u + _KICK * tangent
                     guess[-1] = guess[-1].clip(0, 1)
                     yield self.family.correct(Point(point.grid, guess, tangent))
+
+    def _searched_beside(self, share: float) -> Iterator[Point]:
+        for side in -1, 1:
+            beside = min(max(share + side * _BESIDE, 0), 1)
+            for root in search(self.family.model(beside), None)[0]:
+                yield Point(root.grid, np.append(root.w, beside), side * _upwards(root))
 
     def _is_known(self, seed: Point) -> bool:
         family, share = self.family, seed.u[-1]
@@ -179,6 +183,11 @@ class Explorer:
             and self.family.neutral(share, density).apart(density, b.point.density)
             < _SAME_LAW
         )
+
+
+def _upwards(density: Density) -> Array:
+    """Return the direction in which only the parameter grows."""
+    return np.append(0 * density.w, 1)
 
 
 def _multiplicity(special: Special) -> int:

@@ -189,8 +189,7 @@ class Family:
         w, share = u[:-1], u[-1]
         newton = Newton(self.operator(share, grid), neutral, w)
         nudge = _NUDGE if share < 0.5 else -_NUDGE
-        here = newton.operator.apply(newton.linearised.coefficients, w)
-        slope = (self.operator(share + nudge, grid)(w) - here) / nudge
+        slope = (self.operator(share + nudge, grid)(w) - newton.operator(w)) / nudge
         columns, rows, missing = newton.border(w)
         last = np.concatenate([normal[:-1], 0 * missing, normal[-1:]])
         columns, rows = (

@@ -71,7 +71,7 @@ class Wells(NamedTuple):
 
     attractors: Array
     outside: Array  # points off the density's grid that the drift does not bring back
-    box: Array | None  # round the attractors, unless the grid's own is the only one
+    box: Array | None  # round the attractors, if there are several
 
     @classmethod
     def of(cls, model: Model, density: Density) -> "Wells":
@@ -85,7 +85,7 @@ class Wells(NamedTuple):
         is_held = np.array(
             [all(map(Axis.covers, axes, point, point)) for point in x], bool
         )
-        if len(wells) > 1 or not is_held[attracts].all():
+        if len(wells) > 1:
             room = _ROOM * np.minimum(width, 2 * density.grid.spacings)
             box = np.column_stack([wells.min(axis=0) - room, wells.max(axis=0) + room])
         outside = x[~is_held]

@@ -110,10 +110,16 @@ def _arnoldi(
             "The rightmost eigenvalues do not converge: the time scales are far apart."
         )
     # A band shows an eigenvalue at most as many times as it has vectors.
-    copies = (np.abs(values - values[:, None]) < _CONVERGED * shift).sum(axis=0)
-    if copies[: len(values) - stable + wanted].max() >= band and band < 4 * _BAND:
+    if (
+        band <= _copies(values, shift)[: len(values) - stable + wanted].max()
+        and band < 4 * _BAND
+    ):
         return _arnoldi(linearised, wanted, needed, 2 * band)
     return values, (basis[:size] * weight).T @ mixes
+
+
+def _copies(values: Array, shift: float) -> Array:
+    return (np.abs(values - values[:, None]) < _CONVERGED * shift).sum(axis=0)
 
 
 def _orthonormalise(v: Array, basis: Array) -> Array:

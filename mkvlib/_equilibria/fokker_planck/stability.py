@@ -204,10 +204,7 @@ def _converged_spectrum(model: Model, atoms: Atoms) -> Agreement[_Modes]:
 
 def _moves(coarse: _Modes, fine: _Modes) -> Array:
     """Return how far each eigenvalue of the finer grid is from one of the coarser."""
-    before, now = coarse.spectrum.values, fine.spectrum.values
-    moves = np.abs(now[:, None] - before).min(axis=1)
-    moves[0] = max(moves[0], abs(now[0].real - before[0].real))
-    return moves
+    return np.abs(fine.spectrum.values[:, None] - coarse.spectrum.values).min(axis=1)
 
 
 def _first_density(model: Model, atoms: Atoms, level: Level) -> tuple[Density, Neutral]:

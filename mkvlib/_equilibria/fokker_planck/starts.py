@@ -5,7 +5,6 @@ the search goes wherever a small cloud has no mean drift. With strong noise it i
 stationary law of the frozen equation, which is tried as it is and tilted in several ways.
 """
 
-import math
 from contextlib import suppress
 
 import numpy as np
@@ -42,12 +41,11 @@ def places(
     """Return a typical law for each region to search, with the masses to start from."""
     regions: list[tuple[Density, list[Array]]] = []
     failure = Unresolved("No place was found to search.")
-    # One grid holds the whole of a bounded coordinate.
-    is_bounded = [model.state_space.axis(k).width < math.inf for k in range(model.dim)]
     for centre in _centres(model, box):
         for typical, starts in regions:
             if (
-                is_bounded | (np.abs(centre - typical.bulk[0]) < 2 * typical.bulk[1])
+                np.abs(model.state_space.gap(centre, typical.bulk[0]))
+                < 2 * typical.bulk[1]
             ).all():
                 starts.append(_bump(model, typical.grid, centre, typical.bulk[1] / 2))
                 break
@@ -94,9 +92,6 @@ def _centres(model: Model, box: Array | None) -> Array:
     """Return the places where a small cloud, moved there whole, has no mean drift."""
     space = model.state_space
     origin = np.zeros(model.dim) if box is None else box.mean(axis=1)
-    for k, domain in enumerate(space):
-        if len(domain.walls) == 2 and box is None:
-            origin[k] = (domain.low + domain.high) / 2
     origin = space.nearest(origin)
     cloud = scout(model, Atoms(InitialCondition(origin, model)), NO_TIME).path[-1]
     centre, width = location(cloud, space=space), scale(cloud, space=space)

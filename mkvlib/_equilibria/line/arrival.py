@@ -4,7 +4,6 @@ The law is followed in time, and the fixed point near its end is found. That is 
 with finer steps and grids, until two attempts lead to the same fixed point.
 """
 
-import math
 from collections import deque
 from collections.abc import Callable
 from functools import partial
@@ -31,8 +30,7 @@ from .self_consistency import SelfConsistency, Step
 
 # Each level costs four times the last. On the coarsest, a jump can pass for a cycle.
 _FLOWS = Refinement(range(4), aim=2e-4, accepted=2e-3, costly=2, trusted=1)
-# A scheme is followed step by step. The most steps take some tens of seconds.
-_FEWEST_STEPS, _MOST_STEPS = 8, 20_000
+_MOST_STEPS = 20_000  # of a scheme that is followed, which take some tens of seconds
 _MOVE_RULE = gauss_rule(20)  # integrates a smooth step to rounding
 _STRAY = 1e-6  # less mass than this may end up in another interval unreported
 # Two ends are one within these shares of the range of x0, and of their size as floats.
@@ -93,7 +91,7 @@ def scheme_arrival(problem: SelfConsistency, arrival: Arrival, step: Step) -> Ar
     ):
         return arrival
     # The scheme ends elsewhere in the family, so follow it for twice the equation's time.
-    steps = max(_FEWEST_STEPS, math.ceil(2 * arrival.time / h))
+    steps = 1 + int(2 * arrival.time / h)
     if steps > _MOST_STEPS:
         raise ConvergenceError(
             f"Where the scheme's law ends up depends on its whole path, of {steps} "

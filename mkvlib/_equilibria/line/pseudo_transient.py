@@ -20,7 +20,7 @@ from ..._laws.line.stretching import Focus
 from ..._laws.moments import moment_functions, swing
 from ..._laws.step_size import Controller
 from .constraints import Motion, symmetrised
-from .feller import NoLaw, destination
+from .feller import destination
 from .markov_chain import Chain
 
 # At level 0, in scales of the law: the error of one step, and the movement that may be
@@ -31,7 +31,6 @@ _FIRST_STEP, _LONGEST_STEP = 0.3, 1e4  # in the law's own time scales
 # The mesh of a shrinking law shrinks by this factor a step, down to this share of its
 # largest scale, or this share of its location. Below that the law is a point.
 _SHRINKING, _POINTLIKE, _RESOLVED = 0.7, 1e-5, 1e-9
-_ESCAPED = 1e100  # a scale whose square is about to overflow
 # A travelling law may be misplaced by its scale plus this many times the step's travel.
 _TRAVEL = 10
 # A law trembles if, over so many steps, it stays within so many times `_REST`.
@@ -102,8 +101,6 @@ class _March:
         """Refit the nodes if need be, and read the coefficients and the law's pace."""
         law = self.law
         self.scale = max(law.scale, self.floor)
-        if not self.scale < _ESCAPED:
-            raise NoLaw
         if not self.chain.suits(law, self.scale):
             equation = FrozenEquation(self.model, law, length=self.scale)
             self.chain = Chain(equation, self.scale, self.level, self.foci)

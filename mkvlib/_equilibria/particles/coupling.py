@@ -127,7 +127,7 @@ class CoupledSystems:
                 break
             # A noisy gap that was judged at every stage would fail some time by chance.
             is_checkpoint = done >= _PATIENCE and done.bit_count() == 1
-            if is_checkpoint and (kept >= _CLOSING or self.oscillates):
+            if is_checkpoint and kept >= _CLOSING:
                 raise Apart(
                     f"systems from distant starts, on the same noise, are still {gap:.2g} "
                     f"spreads apart at t={self.time:.3g}, and not closing"

@@ -114,7 +114,7 @@ class WellSearch:
                 near, far = (self.distances(x, self.centre) for x in (starts, ends))
                 escapes = far > _ESCAPED * (1 + near)
                 nearest = starts[escapes][np.argsort(near[escapes])[:1]]
-                return self._distinct(ends[rests & ~escapes]), nearest
+                return self._distinct(ends[rests]), nearest
         return self.sample[:0], self.sample[:0]
 
     @np.errstate(all="ignore")
@@ -127,12 +127,10 @@ class WellSearch:
         x = rays.reshape(-1, self.model.dim)
         noise = self.model.noise(x, self.mu, np.repeat(dw, rays.shape[1], axis=0))
         signs = np.sign(noise + 0 * self.drift(x)).reshape(rays.shape)
-        is_open = (signs == signs[:, :1]) | np.isnan(signs[:, :1])
+        is_open = signs == signs[:, :1]
         for k, domain in enumerate(self.space):
             if domain.walls:
-                is_open[..., k] &= (domain.low < rays[..., k]) & (
-                    rays[..., k] < domain.high
-                )
+                is_open[..., k] &= domain.nearest(rays[..., k]) == rays[..., k]
         return np.logical_and.accumulate(is_open, axis=1)
 
     def distances(self, x: Array, y: Array) -> Array:

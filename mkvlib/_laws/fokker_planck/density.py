@@ -28,7 +28,7 @@ from .tensor_grid import DECADE, Grid, Level
 # so that it cannot go round in a cycle.
 _MOST_ROUNDS, _TRIMMED_ROUNDS = 40, 8
 # An end that the law has reached moves out by between these shares of the box.
-_WIDENING = (0.08, 0.5)
+_WIDENING = np.array([0.08, 0.5])
 # A tail is heavy if it counts this many standard deviations out, on the line and in the
 # plane, and takes this share of that way to fall a hundredfold. An exponential takes less.
 _LONGEST_TAIL, _POWER_LAW = (200, 18), 0.35
@@ -36,6 +36,9 @@ _LONGEST_TAIL, _POWER_LAW = (200, 18), 0.35
 _SPARE_CELLS = 1.5
 # A grid is kept until one with this share of its nodes would do.
 _WASTEFUL = 0.6
+_WAVES = (
+    4  # in the moments. A grid of high order resolves shorter ones than a Markov chain
+)
 _PROBES = 7  # points at which the coefficients are tried for slips
 
 
@@ -78,7 +81,7 @@ class Density(Stored):
     def test_functions(self, x: Array) -> Array:
         """Return, as rows, each coordinate's `moment_functions` at `x`, and some products."""
         rows = [
-            moment_functions(y, centre, width, axis.domain)
+            moment_functions(y, centre, width, axis.domain, _WAVES)
             for axis, y, centre, width in zip(
                 self.grid.axes, x.T, *self.bulk, strict=True
             )
@@ -171,9 +174,8 @@ class Density(Stored):
         )
         if decades > _POWER_LAW * abs(end - self.bulk[0][k]):
             self._require_light_tail(k, _LONGEST_TAIL[len(self.grid.axes) - 1])
-        width = axis.high - axis.low
         more = decades * math.log10(DECADE * last / negligible) / 2
-        return end + outwards * width * float(np.clip(more / width, *_WIDENING))
+        return end + outwards * np.clip(more, *_WIDENING * (axis.high - axis.low))
 
     def _require_light_tail(self, k: int, longest: float) -> None:
         reach = (

@@ -113,28 +113,30 @@ class FokkerPlanck:
 
     def response(self, w: Array, carried: Array, t: float = NO_TIME) -> Array:
         """Return the matrix N: how a mass at each node changes A, applied to `carried`."""
-        size, space = self.grid.size, self.model.state_space
-        x = np.broadcast_to(space.fold(self.grid.points), (size, size, 1))
-        nudges = np.array([NUDGE, -NUDGE])
-        if self._is_ranked:
-            # Ranks are interpolated, which an extra point would not reach.
-            moves = np.eye(size) - w
-            up, down = (
-                np.array([self.coefficients(w + s * m, t) for m in moves])
-                for s in nudges
+        up, down = self._nudged(w, t)
+        return self._terms @ ((up - down) * carried).reshape(len(w), -1).T / (2 * NUDGE)
+
+    def _nudged(self, w: Array, t: float) -> Any:
+        """Return the coefficients with a little more mass at each node, and a little less."""
+        space, nudges = self.model.state_space, np.array([NUDGE, -NUDGE])
+        if (
+            self._is_ranked
+        ):  # ranks are interpolated, which an extra point would not reach
+            moves = np.multiply.outer(nudges, np.eye(len(w)) - w)
+            return np.array(
+                [[self.coefficients(w + m, t) for m in row] for row in moves]
             )
-        elif (atoms := self._under_point_masses(x, t)) is not None:
+        x = np.broadcast_to(space.fold(self.grid.points), (len(w), len(w), 1))
+        if (atoms := self._under_point_masses(x, t)) is not None:
             rates = np.tensordot(w, atoms, 1)
-            up, down = ends = rates + np.multiply.outer(nudges, atoms - rates)
-            _set_upwind(ends, 1)
-        else:
-            # One call gives every column: each replica has an extra point, at its own node.
-            y = np.concatenate([x, x[0][:, None]], axis=1)
-            measures = (
-                GridMeasure(y, np.append((1 - s) * w, s), t, space) for s in nudges
-            )
-            up, down = (self._rates(x, mu) for mu in measures)
-        return self._terms @ ((up - down) * carried).reshape(size, -1).T / (2 * NUDGE)
+            _set_upwind(ends := rates + np.multiply.outer(nudges, atoms - rates), 1)
+            return ends
+        # One call gives every column: each replica has an extra point, at its own node.
+        y = np.concatenate([x, x[0][:, None]], axis=1)
+        return [
+            self._rates(x, GridMeasure(y, np.append((1 - s) * w, s), t, space))
+            for s in nudges
+        ]
 
     def _under_point_masses(self, x: Array, t: float) -> Array | None:
         """Return the coefficients under a mass at each node, if they are linear in the measure.

@@ -9,6 +9,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from ..._equations.domain import Space
 from ..._equations.measure import trusted_measure
 from ..._equations.model import Model
 from ..._equations.scales import location, ratio, rounding, scale
@@ -42,30 +43,29 @@ class Pilot(NamedTuple):
     def grid(self, model: Model, atoms: Atoms, level: Level, moves: Array) -> Grid:
         """Return a grid that holds the initial condition and the pilot's path."""
         space = model.state_space
-        centres, spreads = (
-            location(self.path, space=space),
-            scale(self.path, space=space),
-        )
+        spreads = scale(self.path, space=space)
         if (is_flat := spreads[-1] <= _LEAST_ROUNDINGS * rounding(self.path[-1])).any():
             raise Unresolved(
                 f"Coordinate {is_flat.argmax()} stays at one point: the noise does not "
                 "reach it at first order, or too little for its digits, so no grid holds it."
             )
-        centres = np.where(moves, atoms.mean, centres)
-        cells, axes = _SPAN * spreads[-1] / level.least_size, []
-        low = np.minimum(
-            atoms.low - _MARGIN * cells, (centres - _REACH * spreads).min(axis=0)
+        centres = np.where(moves, atoms.mean, location(self.path, space=space))
+        cells = _SPAN * spreads[-1] / level.least_size
+        low = np.vstack([atoms.low - _MARGIN * cells, centres - _REACH * spreads])
+        high = np.vstack([atoms.high + _MARGIN * cells, centres + _REACH * spreads])
+        ends = map(_even_about, atoms.mean, low.min(axis=0), high.max(axis=0))
+        return Grid(
+            tuple(
+                Axis.covering(space.axis(k), *pair, cells[k], level.least_size)
+                for k, pair in enumerate(ends)
+            )
         )
-        high = np.maximum(
-            atoms.high + _MARGIN * cells, (centres + _REACH * spreads).max(axis=0)
-        )
-        for k, mean in enumerate(atoms.mean):
-            # A grid that is even about the initial mean keeps a symmetry of the problem.
-            near, far = sorted([mean - low[k], high[k] - mean])
-            is_even = far < 2 * near or space.axis(k).is_periodic
-            ends = (mean - far, mean + far) if is_even else (low[k], high[k])
-            axes.append(Axis.covering(space.axis(k), *ends, cells[k], level.least_size))
-        return Grid(tuple(axes))
+
+
+def _even_about(mean: float, low: float, high: float) -> tuple[float, float]:
+    """Centre a box on the initial mean if that costs little, which keeps a symmetry."""
+    near, far = sorted([mean - low, high - mean])
+    return (mean - far, mean + far) if far < 2 * near else (low, high)
 
 
 def _trusted_path(
@@ -73,32 +73,26 @@ def _trusted_path(
 ) -> Array | None:
     """Return Euler's path, unless its step is too long for the drift or for the domain."""
     path, errors, space = [x], [], model.state_space
-    widths = np.array([space.axis(k).width for k in range(model.dim)])
-    for k, (one, other) in enumerate(zip(noise[::2], noise[1::2], strict=True)):
-        start = x = path[-1]
-        mu = trusted_measure(x, t0 + 2 * k * h, space, is_law=True)
-        drift, kicks = (
-            model.drift(x, mu),
-            model.noise(x, mu, math.sqrt(h) * np.array([one, other])),
-        )
-        x = space.fold(start + h * drift + kicks[0])
-        if (
-            not np.isfinite(x).all()
-            or (np.abs(kicks).mean(axis=(0, 1)) > _LONGEST_KICK * widths).any()
-        ):
+    for k, dw in enumerate(math.sqrt(h) * noise):
+        x = path[-1]
+        mu = trusted_measure(x, t0 + k * h, space, is_law=True)
+        drift, kick = h * model.drift(x, mu), model.noise(x, mu, dw)
+        path.append(space.fold(x + drift + kick))
+        if not np.isfinite(path[-1]).all() or _crosses(kick, space):
             return None
-        mu = trusted_measure(x, t0 + (2 * k + 1) * h, space, is_law=True)
-        move = h * model.drift(x, mu) + model.noise(x, mu, math.sqrt(h) * other)
-        path += [x, space.fold(x + move)]
-        errors.append(np.abs(move - h * drift - kicks[1]).mean(axis=0))
-        if not np.isfinite(path[-1]).all():
-            return None
+        if k % 2 == 0:  # what one double step would add to this one
+            doubled = drift + model.noise(x, mu, math.sqrt(h) * noise[k + 1])
+        else:
+            errors.append(np.abs(drift + kick - doubled).mean(axis=0))
     spread = scale(path[-1], space=space) + _LEAST_ROUNDINGS * rounding(path[-1])
-    return (
-        np.array(path)
-        if ratio(np.array(errors), spread).max() <= _PILOT_ERROR
-        else None
-    )
+    if ratio(np.array(errors), spread).max() <= _PILOT_ERROR:
+        return np.array(path)
+    return None
+
+
+def _crosses(kick: Array, space: Space) -> bool:
+    sizes = np.abs(kick).mean(axis=0)
+    return any(sizes[k] > _LONGEST_KICK * axis.width for k, axis in enumerate(space))
 
 
 @np.errstate(all="ignore")

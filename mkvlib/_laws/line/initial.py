@@ -5,6 +5,7 @@ rule in the normal score z. Where that leaves too few nodes (round a whole circl
 valley between modes, at a spike of the coefficients) F is differenced over cells instead.
 """
 
+import math
 from collections.abc import Callable
 
 import numpy as np
@@ -13,11 +14,12 @@ from ..._equations.domain import Domain
 from ..._equations.initial_condition import InitialCondition
 from ..._inputs.arguments import Array
 from ..._inputs.distributions import Distribution
+from ..._inputs.limits import require_within
 from ..circular import wrapped_cdf
 from ..discrete import DiscreteLaw, cell_density
 from ..interpolant import Chart
 from ..law import Law, form_of
-from .stretching import Focus, Stretching, spacing
+from .stretching import Focus, Stretching, finest_scale, spacing
 from .transfer import even_rule
 
 # The share of the variance that the last nodes of a density may hold, and that the far
@@ -28,6 +30,7 @@ _LAST_SCORE = 13  # a tail of 1e-38, where even a heavy one has no variance left
 _VALLEY = 1.5
 # Cells of the distribution function: in a turn at level 0, and for each node elsewhere.
 _TURN_CELLS, _CELLS_PER_NODE = 256, 8
+_NODES_PER_FOCUS = 4  # with fewer, the trapezoid rule gets a spike's area wrong
 
 
 def initial_masses(start: InitialCondition, level: int) -> DiscreteLaw:
@@ -48,11 +51,8 @@ def initial_masses(start: InitialCondition, level: int) -> DiscreteLaw:
     law = law.trimmed()
     if not law.is_density:
         return law
-    # A law that leaves less than a coarse cell of the circle free is wrapped round it.
-    if domain.is_periodic and np.ptp(law.x) >= domain.width * (1 - spacing(0)):
-        faces = np.linspace(0, domain.width, (_TURN_CELLS << level) + 1)
-        masses = np.diff(wrapped_cdf(given, domain)(faces))
-        return cell_density((faces[:-1] + faces[1:]) / 2, masses, domain)
+    if _fills_a_circle(law):
+        return _on_a_turn(wrapped_cdf(given, domain), domain, _TURN_CELLS << level)
     return _across_valleys(given, law, level)
 
 
@@ -69,16 +69,45 @@ def _at_scores(given: Distribution, domain: Domain, level: int) -> DiscreteLaw:
 
 
 def resolving(law: DiscreteLaw, level: int, foci: list[Focus]) -> DiscreteLaw:
-    """Return `law`, with further nodes at the `foci` if it has a density."""
-    if not (foci and law.interpolant.has_density):
+    """Return `law`, with further nodes at the `foci` if it has a density and too few."""
+    if not (
+        any(_is_missed(law, focus) for focus in foci) and law.interpolant.has_density
+    ):
         return law
     period = law.domain.width
+    if _fills_a_circle(law):
+        cells = period / finest_scale(law.scale, foci) / spacing(level)
+        return _on_a_turn(law.interpolant.cdf, law.domain, math.ceil(cells))
 
     def cdf(x: Array) -> Array:
         turns = np.floor(x / period) if law.domain.is_periodic else 0
-        return turns + law.interpolant.cdf(x % period if law.domain.is_periodic else x)
+        return turns + law.interpolant.cdf(
+            law.domain.fold(x) if law.domain.is_periodic else x
+        )
 
     return _in_cells(cdf, law, level, foci)
+
+
+def _is_missed(law: DiscreteLaw, focus: Focus) -> bool:
+    """Say whether the law passes over a focus, with few nodes within its scale."""
+    offsets = law.domain.shortest(law.x - focus.centre)
+    is_passed = offsets.min() < 0 < offsets.max()
+    return bool(is_passed and np.sum(np.abs(offsets) < focus.scale) < _NODES_PER_FOCUS)
+
+
+def _fills_a_circle(law: DiscreteLaw) -> bool:
+    """Say whether the law leaves less than a coarse cell of a circle free."""
+    return law.domain.is_periodic and np.ptp(law.x) >= law.domain.width * (
+        1 - spacing(0)
+    )
+
+
+def _on_a_turn(
+    cdf: Callable[[Array], Array], circle: Domain, cells: int
+) -> DiscreteLaw:
+    require_within("stored_values", cells, "Use particles from simulate")
+    faces = np.linspace(0, circle.width, cells + 1)
+    return cell_density((faces[:-1] + faces[1:]) / 2, np.diff(cdf(faces)), circle)
 
 
 def _across_valleys(given: Distribution, law: DiscreteLaw, level: int) -> DiscreteLaw:

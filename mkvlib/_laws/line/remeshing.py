@@ -19,8 +19,7 @@ from ..interpolant import Chart
 from .stretching import Focus, Stretching, finest_scale, power_of_two, spacing
 
 _HALF = 3  # nodes on each side of a point that share its mass
-# Even cells hold more than two windows of six. The most nodes bound the work of a step.
-_LEAST_CELLS, _MOST_NODES = 16, 2**15
+_MOST_NODES = 2**15  # which bounds the work of a step
 # A grid spans at most this many powers of e, on its two sides together.
 _WIDEST_SPAN = 120
 # This is added to every gap, to avoid 0/0 on a node. Six of them multiply to zero.
@@ -170,7 +169,7 @@ def _graded(
 def _filling(law: DiscreteLaw, gap: float) -> StretchedGrid:
     """Return even cells between two walls, or over the turn of a circle around `law`."""
     domain = law.domain
-    cells = round(max(1 / power_of_two(gap / domain.width), _LEAST_CELLS))
+    cells = round(1 / power_of_two(gap / domain.width))
     first = round(law.location / domain.width * cells) - cells // 2
     first *= domain.is_periodic
     return _even(domain, range(first, first + cells))

@@ -104,18 +104,17 @@ def walk(
         equation = FrozenEquation(model, law, grid.t0)
         equation.require_usable(scheme)
         survey = Survey(equation, _SCAN_SIZE)
-        state = law = resolving(law, level, survey.foci)
+        state = law
     operator = TransferOperator(model, scheme, level, survey)
-    is_ranked = False
     for k in range(grid.n_steps):
         yield law
         # Quantiles need the density itself, where smooth averages do not.
-        is_ranked = is_ranked or "ranks" in equation.mu.reads
-        dense = k + 1 in dense_at or is_ranked
+        dense = k + 1 in dense_at or "ranks" in equation.mu.reads
         equation, h = FrozenEquation(model, law, grid.time(k)), grid.step(k)
         try:
             with np.errstate(all="ignore"):
                 survey.update(equation)
+                state = resolving(state, level, survey.foci)
                 state = operator.advance(state, equation.mu, h, dense, first=k == 0)
                 law = operator.position(state, equation.mu, h, dense)
         except Outgrown as error:

@@ -188,3 +188,31 @@ def test_samples_of_one_law_differ_by_chance_and_shifted_ones_do_not(law, seed):
 def test_equal_marginals_with_opposite_correlations_differ(seed):
     x = np.random.default_rng(seed).normal(size=(1000, 2)) @ [[1, 0.8], [0, 0.6]]
     assert not RestTest(stiff(1), x).gap(x, x * [1, -1]).is_chance
+
+
+@pytest.mark.slow
+def test_a_damped_swing_is_no_oscillation(seed):
+    def drift(z, mu):
+        return np.stack([z[..., 1], -9 * z[..., 0] - 0.2 * z[..., 1]], -1)
+
+    model = mk.Model(drift, [0, 0.4**0.5], dim=2)
+    law = mk.invariant_law(model, x0=[30, 0], rng=seed, cloud_size=500)
+    assert law.var() == pytest.approx([1 / 9, 1], rel=5 * (2 / 500) ** 0.5)
+
+
+def test_a_cloud_that_blows_up_is_refused(seed):
+    model = mk.Model(lambda x, mu: x**3, 1, dim=2)
+    with pytest.raises(mk.ConvergenceError, match=r"no invariant law|escapes to inf"):
+        mk.invariant_law(model, x0=3, rng=seed, cloud_size=100)
+
+
+def test_a_cloud_with_no_noise_is_a_point(seed):
+    model = mk.Model(lambda x, mu: 1 - x, 0, dim=3)
+    law = mk.invariant_law(model, rng=seed, cloud_size=100)
+    assert law.mean() == pytest.approx(1, abs=1e-5)
+
+
+def test_a_clouds_scheme_must_suit_the_noise():
+    model = mk.Model(lambda x, mu: -x, lambda x, mu: np.cos(x), dim=2)
+    with pytest.raises(ValueError, match="needs constant noise"):
+        mk.invariant_law(model, 0.1, scheme="leimkuhler-matthews")

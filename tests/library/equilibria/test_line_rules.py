@@ -69,7 +69,7 @@ def test_an_overshoot_to_where_the_coefficients_are_undefined():
     assert mk.invariant_law(model, x0=1e6).mean() == pytest.approx(1, abs=1e-5)
 
 
-def test_a_scheme_may_lose_a_negligible_tail_where_it_is_undefined():
+def test_a_schemes_nodes_keep_clear_of_where_it_is_undefined():
     model = mk.Model(lambda x, mu: 1 - x, lambda x, mu: 0.25 * np.sqrt(x))
     (law,) = mk.evolve_law(model, 1, h=0.1, t_end=3)
     assert law.var() == pytest.approx(0.25**2 * (1 - 0.81**30) / 1.9)
@@ -130,7 +130,7 @@ def test_no_mass_of_a_scheme_slips_across_a_zero_of_the_noise():
     assert law.mean() == pytest.approx(np.exp(-1 / 16), abs=0.02 / 4)
 
 
-def test_the_check_passes_over_a_weightless_tail_where_a_scheme_is_undefined():
+def test_a_schemes_invariant_law_keeps_clear_of_where_it_is_undefined():
     model = mk.Model(lambda x, mu: 1 - x, lambda x, mu: 0.3 * np.sqrt(x))
     assert mk.invariant_law(model, 0.1, 1).var() == pytest.approx(0.3**2 / 1.9)
 
@@ -180,3 +180,44 @@ def test_a_scheme_that_needs_a_state_for_each_increment():
     scheme = mk.Scheme("in place", step, strong_order=0.5, invariant_order=1)
     (law,) = mk.evolve_law(model, 0, h=0.1, t_end=1, scheme=scheme)
     assert law.var() == pytest.approx((1 - 0.81**10) / 1.9)
+
+
+def test_a_start_on_a_pole_is_refused():
+    with pytest.raises(ValueError, match="not defined at x=0"):
+        mk.invariant_law(mk.Model(lambda x, mu: 1 / x - x, 1), x0=0)
+
+
+@pytest.mark.parametrize("side", [1, -1])
+def test_a_drift_with_no_noise_ends_at_its_wall(side):
+    model = mk.Model(lambda x, mu: side, 0, domain=mk.Interval(-2, 2))
+    assert mk.invariant_law(model).mean() == 2 * side
+
+
+def test_zeros_of_the_noise_cut_an_arc_out_of_a_circle():
+    model = mk.Model(
+        lambda x, mu: 2 * np.cos(x),
+        lambda x, mu: pos(2 * np.sin(x)),
+        domain=mk.Circle(),
+    )
+    # The density is proportional to the sine, between its zeros.
+    law = mk.invariant_law(model, x0=1)
+    assert (law.mean(), law.var()) == pytest.approx(
+        (np.pi / 2, np.pi**2 / 4 - 2), abs=1e-4
+    )
+
+
+def test_an_overshoot_is_seen_before_it_saturates():
+    model = mk.Model(lambda x, mu: -x - 1e3 * np.tanh(mu.mean() * 100) / 100, 1)
+    with pytest.raises(mk.ConvergenceError, match="no invariant law"):
+        mk.invariant_law(model, 0.1)
+
+
+def test_a_scheme_must_suit_the_noise():
+    with pytest.raises(ValueError, match="needs constant noise"):
+        mk.invariant_law(mk.models.Multiplicative(), 0.1, scheme="leimkuhler-matthews")
+
+
+@pytest.mark.slow
+def test_a_mean_that_runs_away_is_refused():
+    with pytest.raises(mk.ConvergenceError, match=r"no invariant law|did not settle"):
+        mk.invariant_law(mk.Model(lambda x, mu: x * mu.var(), 1))

@@ -278,3 +278,23 @@ def test_rough_coefficients(model, exact, seed):
 def test_a_law_that_oscillates_is_named(seed):
     with pytest.raises(mk.ConvergenceError, match="oscillates"):
         estimate(rotor(1), [1, 0], squared_norm, rng=seed)
+
+
+def test_f_need_not_be_finite_where_the_particles_start(seed):
+    model = mk.Model(lambda x, mu: 10 - x, 0.1)
+    estimate = mk.stationary_expectation(model, np.log, 0, tolerance=0.01, rng=seed)
+    assert estimate.value == pytest.approx(np.log(10), abs=0.01)
+
+
+def test_particles_serve_where_no_grid_does(seed):
+    model = mk.Model(lambda x, mu: np.exp(-((np.sin(100 * x) / 0.02) ** 2)) - x, 2**0.5)
+    estimate = mk.stationary_expectation(model, np.square, 0, tolerance=0.1, rng=seed)
+    # The spikes add 0.011 to the mean drift, and so 1e-4 to the mean square.
+    assert abs(estimate.value - 1) <= estimate.error + estimate.sampling_error / 2
+
+
+@pytest.mark.slow
+def test_small_systems_that_hop_between_equilibria_are_not_believed(seed):
+    model = mk.models.DoubleWell(sigma=0.93)
+    with pytest.raises(mk.ConvergenceError, match="No unique equilibrium"):
+        mk.stationary_expectation(model, np.square, 1, tolerance=0.1, rng=seed)

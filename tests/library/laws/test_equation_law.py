@@ -99,3 +99,52 @@ def test_a_periodic_law_keeps_its_swing():
 def test_a_refusal_names_its_cause(model, x0, options, kind, words):
     with pytest.raises(kind, match=words):
         mk.evolve_law(model, x0, t_end=1, **options)
+
+
+DECAY = mk.Model(lambda x, mu: -x, 1, dim=2)
+
+
+@pytest.mark.parametrize(
+    ("x0", "mean", "variance"),
+    [
+        ([[0, 1], [2, 5]], [1, 3], [1, 4]),
+        (stats.multivariate_normal([1, 2], [[1, 0.5], [0.5, 2]]), [1, 2], [1, 2]),
+        ([stats.norm(1), stats.gamma(9)], [1, 9], [1, 9]),
+    ],
+)
+def test_the_initial_law_may_be_saved_in_the_plane(x0, mean, variance):
+    (law,) = mk.evolve_law(DECAY, x0, t_end=1, save_at={0})
+    assert (*law.mean(), *law.var()) == pytest.approx((*mean, *variance), rel=1e-4)
+    (again,) = mk.evolve_law(DECAY, law, t_end=0)
+    assert (again.points == law.points).all()
+
+
+@pytest.mark.parametrize(
+    ("x0", "mean", "variance"),
+    [
+        ([stats.binom(2, 0.5), 3], [1, 3], [0.5, 0]),
+        (stats.multivariate_normal([1, 3], np.diag([0.5, 0]), True), [1, 3], [0.5, 0]),
+    ],
+)
+@pytest.mark.slow
+def test_a_start_in_the_plane_needs_no_density(x0, mean, variance):
+    (law,) = mk.evolve_law(DECAY, x0, t_end=1)
+    assert law.mean() == pytest.approx(np.array(mean) / np.e, abs=1e-4)
+    assert law.var() == pytest.approx(
+        0.5 + (np.array(variance) - 0.5) / np.e**2, abs=1e-4
+    )
+
+
+def test_the_steps_of_the_equation_respect_their_limit(monkeypatch):
+    monkeypatch.setattr(mk.limits, "steps", 5)
+    with pytest.raises(ValueError, match=r"limits\.steps"):
+        mk.evolve_law(mk.models.DoubleWell(), 1, t_end=20)
+
+
+@pytest.mark.slow
+def test_ranks_are_read_on_a_grid_that_travels():
+    model = mk.Model(lambda x, mu: 20 + mu.quantile(0.5) - x, 1)
+    (law,) = mk.evolve_law(model, 0, t_end=3)
+    assert (law.mean(), law.var()) == pytest.approx(
+        (60, (1 - np.exp(-6)) / 2), abs=1e-4
+    )
