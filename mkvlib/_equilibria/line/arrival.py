@@ -33,8 +33,7 @@ _FLOWS = Refinement(range(4), aim=2e-4, accepted=2e-3, costly=2, trusted=1)
 _MOST_STEPS = 20_000  # of a scheme that is followed, which take some tens of seconds
 _MOVE_RULE = gauss_rule(20)  # integrates a smooth step to rounding
 _STRAY = 1e-6  # less mass than this may end up in another interval unreported
-# Two ends are one within these shares of the range of x0, and of their size as floats.
-_SAME_END, _END_ROUNDING = 1e-3, 1e-9
+_SAME_END = 1e-3  # two ends are one within this share of the way from x0
 _UNDECIDED = (
     "The search for an invariant law did not settle: two attempts differ by {:.2g} of its "
     "width. The law may drift for ever, or x0 may lie on the border between two laws' "
@@ -161,9 +160,7 @@ def _ends(
         low, high, rests = destination(equation, x)
         places += [(rest, rest) for rest in rests] or [(low.position, high.position)]
     ends = np.array(places)
-    near = (
-        _SAME_END * np.ptp([*initial.x, *tails]) + _END_ROUNDING * np.abs(tails).max()
-    )
+    near = _SAME_END * np.ptp([*initial.x, *tails])
     gaps = np.abs(law.domain.shortest(ends - ends[0]))
     return ends if (gaps > near).any() else None
 

@@ -123,11 +123,10 @@ def symmetries(trials: Trials, initial: DiscreteLaw) -> tuple[Motion, ...]:
     elif domain.walls:
         is_box = len(domain.walls) == 2  # no reflection keeps a half-line
         motions = [Motion(-1, domain.low + domain.high)] if is_box else []
-    exact = _RIPPLE if initial.is_density else trials.exactness
     return tuple(
         motion
         for motion in motions
-        if np.abs(motion.changes(initial) @ initial.w).max() < exact
+        if np.abs(motion.changes(initial) @ initial.w).max() < _RIPPLE
         and motion.is_symmetry(trials)
     )
 

@@ -3,15 +3,18 @@
     μ ← μ + ω (T(μ) − μ),    ω > 0
 
 T(μ) is the stationary law of the coefficients frozen at μ. Successive residuals have a
-ratio ρ. If they alternate, ω is damped. If they fall slowly, ω = 1/(1 − ρ) adds the rest
-of their geometric series, which is Aitken's Δ² process. Since ω is positive, the iteration
-leaves an unstable fixed point as the equation does, where Newton's method would land on it.
+ratio ρ. If they alternate, ω is damped, and a step that overshoots is taken again. Now and
+then ω = 1/(1 − ρ) adds the rest of their geometric series, which is Aitken's Δ² process.
+Since ω is positive, the iteration leaves an unstable fixed point as the equation does,
+where Newton's method would land on it.
 """
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 
 import numpy as np
+
+from mkvlib._equations.scales import EPSILON
 
 from ..._equations.domain import LINE
 from ..._equations.scales import ratio
@@ -25,13 +28,13 @@ from .feller import NoLaw, Undefined
 # The iteration ends when the coefficients change by less than the first share of their
 # size, and the law by less than the second of its scale.
 _TOLERANCE, _SAME_LAW = 1e-10, 1e-6
+_ROUNDINGS = 16  # of its location, which is as near as a law far from zero can come
 _POINTLIKE = 1e-10  # a scale, against the first one or the location, that is a point's
 _MOST_ROUNDS = 300  # ordinary models take under fifty
-# Residuals alternate if their ratio is below the first, and fall fast below the second.
-_ALTERNATING, _FAST = -0.3, 0.05
-# An extrapolation magnifies the faster modes, so it waits, this long at most, until they
-# have died out and the ratio is steady.
-_MOST_PLAIN_STEPS = 10
+_ALTERNATING = -0.3  # residuals alternate if their ratio is below this
+# An extrapolation magnifies the faster modes, which need this many plain steps to die out.
+_PLAIN_STEPS = 3
+_TRUST = 4.0  # the most by which the damping, or an extrapolation, changes at once
 # A coefficient that jumps makes T jump, and then no step is short enough. By this damping
 # the jump is bracketed, and finer grids make it smaller.
 _LEAST_DAMPING = 1e-5
@@ -47,26 +50,29 @@ class _Relaxation:
     """The controller of ω."""
 
     damping: float = 1.0
-    largest: float = 4.0  # of the next extrapolation: a trust region, which grows
-    rho: float = 0.0
-    plain_steps: int = 0  # since the last change: a ratio is read from the third on
+    largest: float = _TRUST  # of the next extrapolation: a trust region
+    last: float = 0.0  # the extrapolation that was just made, if any
+    plain_steps: int = 0  # since the last change of ω
 
     def shorten(self, factor: float) -> None:
-        self.damping, self.largest, self.plain_steps = self.damping / factor, 4.0, 0
+        """The last step went too far: blame its extrapolation, or else the damping."""
+        if self.last:
+            self.largest = max(self.last / factor, 1)
+        else:
+            self.damping /= factor
+        self.last, self.plain_steps = 0.0, 0
 
     def extrapolation(self, rho: float) -> float:
         """Take note of the ratio `rho`, and return ω if it is time to extrapolate."""
         if rho < _ALTERNATING:
-            self.shorten(min(1 - rho, 4))
-        self.plain_steps += 1
-        is_steady, self.rho = abs(rho - self.rho) <= abs(1 - rho) / 4, rho
-        if rho < _FAST or self.plain_steps < (3 if is_steady else _MOST_PLAIN_STEPS):
-            return 0.0
-        # Residuals that grow have no sum: let them grow by half, lest a basin be skipped.
-        reach = float(ratio(1 if rho < 1 else 1 / 2, abs(1 - rho)))
-        omega, self.plain_steps = min(reach, self.largest), 0
-        self.largest = max(4, 2 * reach if reach < self.largest else 4 * self.largest)
-        return self.damping * omega
+            self.shorten(1 - rho)
+        self.last, self.plain_steps = 0.0, self.plain_steps + 1
+        if self.plain_steps >= _PLAIN_STEPS:
+            # Residuals that grow have no sum: let them grow by half, lest a basin be skipped.
+            reach = float(ratio(1 if rho < 1 else 1 / 2, abs(1 - rho)))
+            self.last, self.plain_steps = min(reach, self.largest), 0
+            self.largest = _TRUST * self.last
+        return self.damping * self.last
 
 
 def fixed_point(
@@ -82,7 +88,7 @@ def fixed_point(
         try:
             answer = respond(guess)
         except (NoLaw, Undefined):  # an overshoot, into measures that have no answer
-            control.shorten(4)
+            control.shorten(_TRUST)
             if not pairs or control.damping < _LEAST_DAMPING:
                 raise
             guess = _mix(*pairs[-1], control.damping, level)
@@ -104,13 +110,15 @@ def fixed_point(
             residuals, guess, pairs = _in_laws, answer, []
             continue
         rho = now @ before[0] / (before[0] @ before[0] or np.inf) if before else 0.0
-        omega = control.extrapolation(rho)
         if control.damping < _LEAST_DAMPING:
             return answer
-        if omega:
+        if rho < -1:  # an overshoot, which has made the residual larger
+            pairs.pop()
+            control.shorten(_TRUST)
+        elif omega := control.extrapolation(rho):
             guess = _extrapolate(guess, answer, omega, level)
-        else:
-            guess = _mix(guess, answer, control.damping, level)
+            continue
+        guess = _mix(*pairs[-1], control.damping, level)
     raise ConvergenceError(
         "The search for an invariant law did not settle: from this x0 the law drifts, "
         "oscillates, or is at a phase transition. Try another x0, or see evolve_law."
@@ -127,7 +135,8 @@ def _in_coefficients(
     last = freeze(pairs[-1][1])
     probes = last.law.probes()
     values = np.nan_to_num([[freeze(law)(probes) for law in pair] for pair in pairs])
-    changes = (values[:, 1] - values[:, 0]) / last.sizes() / _TOLERANCE
+    blur = _ROUNDINGS * EPSILON * abs(last.law.location) / last.length
+    changes = (values[:, 1] - values[:, 0]) / last.sizes() / max(_TOLERANCE, blur)
     return changes.reshape(len(pairs), -1)
 
 

@@ -35,6 +35,9 @@ _SHRINKING, _POINTLIKE, _RESOLVED = 0.7, 1e-5, 1e-9
 _TRAVEL = 10
 # A law trembles if, over so many steps, it stays within so many times `_REST`.
 _WINDOW, _TREMBLE = 30, 5
+_ROUNDINGS = (
+    100  # of a point, within which the drift changes sign if the point is a zero
+)
 
 
 class Transient(NamedTuple):
@@ -69,12 +72,14 @@ def follow(
 
 
 def _rests(point: FrozenEquation) -> bool:
-    """Say whether a point mass stays as it is, which also refuses an undefined one."""
-    x = point.law.location
-    drift, variance = point(point.law.x)[:, 0]
+    """Say whether a point mass stays as it is, which also refuses an undefined one.
+
+    The chain cannot tell, since rounding may put the point just off an unstable rest.
+    """
+    x, (drift, variance) = point.law.location, point(point.law.x)[:, 0]
     if variance > 0 and np.isfinite(drift):
         return False
-    beside = point(x + np.array([-1, 1]) * 100 * np.spacing(x))[0]
+    beside = point(x + np.array([-1, 1]) * _ROUNDINGS * np.spacing(x))[0]
     return not beside.prod() > 0 and destination(point, x).rests == (x,)
 
 

@@ -5,6 +5,7 @@ import pytest
 from scipy import optimize, stats
 
 import mkvlib as mk
+from tests.library.grid_models import pull
 from tests.library.known_laws import attract, pos
 
 
@@ -182,9 +183,10 @@ def test_a_scheme_that_needs_a_state_for_each_increment():
     assert law.var() == pytest.approx((1 - 0.81**10) / 1.9)
 
 
-def test_a_start_on_a_pole_is_refused():
+@pytest.mark.parametrize("drift", [lambda x: 1 / x - x, lambda x: np.log(x - 1)])
+def test_a_start_where_the_drift_is_undefined_is_refused(drift):
     with pytest.raises(ValueError, match="not defined at x=0"):
-        mk.invariant_law(mk.Model(lambda x, mu: 1 / x - x, 1), x0=0)
+        mk.invariant_law(mk.Model(lambda x, mu: drift(x) + mu.mean(), 1), x0=0)
 
 
 @pytest.mark.parametrize("side", [1, -1])
@@ -206,10 +208,13 @@ def test_zeros_of_the_noise_cut_an_arc_out_of_a_circle():
     )
 
 
-def test_an_overshoot_is_seen_before_it_saturates():
-    model = mk.Model(lambda x, mu: -x - 1e3 * np.tanh(mu.mean() * 100) / 100, 1)
+@pytest.mark.parametrize("side", [1, -1])
+def test_an_overshoot_is_seen_before_it_saturates(side):
+    def drift(x, mu):
+        return -x - np.clip(1e3 * mu.mean(), -2 - side, 2 - side)
+
     with pytest.raises(mk.ConvergenceError, match="no invariant law"):
-        mk.invariant_law(model, 0.1)
+        mk.invariant_law(mk.Model(drift, 1), 0.1)
 
 
 def test_a_scheme_must_suit_the_noise():
@@ -221,3 +226,55 @@ def test_a_scheme_must_suit_the_noise():
 def test_a_mean_that_runs_away_is_refused():
     with pytest.raises(mk.ConvergenceError, match=r"no invariant law|did not settle"):
         mk.invariant_law(mk.Model(lambda x, mu: x * mu.var(), 1))
+
+
+def test_a_uniform_start_stays_uniform_though_a_bump_would_travel():
+    model = mk.Model(lambda x, mu: 1 + 9 * pull(x, mu), 1, domain=mk.Circle())
+    law = mk.invariant_law(model, x0=stats.uniform(0, 2 * np.pi))
+    assert law.pdf([0, 2, 4]) == pytest.approx(1 / (2 * np.pi))
+
+
+def test_a_reflection_must_keep_the_walls_too():
+    model = mk.Model(
+        lambda x, mu: 0, lambda x, mu: 1 + mu.var(), domain=mk.Interval(0, 1)
+    )
+    assert mk.invariant_law(model, x0=0.3).mean() == pytest.approx(0.5)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("x0", [0.3, 5.9])
+def test_a_narrow_law_is_followed_for_thousands_of_its_widths(x0):
+    # A wide law would lose the pull of the sine, and end at the origin.
+    def drift(x, mu):
+        return attract(x, mu) + 9 * np.sin(mu.mean()) - 1e4 * mu.var() * mu.mean()
+
+    assert mk.invariant_law(mk.Model(drift, 1e-5), x0=x0).mean() == pytest.approx(np.pi)
+
+
+def test_the_drift_carries_a_law_through_a_zero_of_the_noise():
+    model = mk.Model(lambda x, mu: 1 - x + mu.mean() / 2, lambda x, mu: x / 2)
+    law = mk.invariant_law(model, x0=[-9, 2])
+    assert (law.mean(), law.var()) == pytest.approx((2, 4 / 7))
+
+
+def test_a_point_within_rounding_of_an_unstable_rest_stays_there():
+    model = mk.Model(lambda x, mu: np.sin(x) * (1 + mu.var()), 0)
+    assert mk.invariant_law(model, x0=2 * np.pi).mean() == pytest.approx(2 * np.pi)
+
+
+def test_a_steep_feedback_is_damped_by_degrees():
+    model = mk.Model(
+        lambda x, mu: 1 - 300 * mu.mean() ** 3 - (0.3 - mu.mean()) * x, 0.1
+    )
+    exact = optimize.brentq(lambda m: 1 - 300 * m**3 - (0.3 - m) * m, 0, 0.3)
+    assert mk.invariant_law(model).mean() == pytest.approx(exact)
+
+
+def test_a_feedback_may_be_thousands_of_times_the_pull():
+    model = mk.Model(lambda x, mu: 1 - x - 3000 * mu.mean(), 1)
+    assert mk.invariant_law(model, x0=2).mean() == pytest.approx(1 / 3001)
+
+
+def test_a_law_that_cools_quickly_ends_as_a_point():
+    model = mk.Model(lambda x, mu: -x, lambda x, mu: 0.3 * pos(mu.var()))
+    assert mk.invariant_law(model, x0=stats.norm()).std() == 0

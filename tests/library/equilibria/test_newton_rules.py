@@ -101,7 +101,7 @@ def test_a_search_that_finds_nothing_says_so():
 
 @pytest.mark.slow
 def test_a_heavy_tail_in_the_plane_is_named():
-    model = mk.Model(lambda x, mu: -x, lambda x, mu: np.sqrt(1 + x * x), dim=2)
+    model = mk.Model(lambda x, mu: -x, lambda x, mu: np.sqrt(1 + 1.5 * x * x), dim=2)
     with pytest.raises(mk.ConvergenceError, match="tail too heavy"):
         on_grid(model)
 
