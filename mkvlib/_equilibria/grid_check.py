@@ -19,9 +19,6 @@ from .._inputs.arguments import Array
 from .._laws.line.transfer import even_rule
 from .weak_form import TestFunctions, generator_values
 
-_WEIGHTLESS = 1e-11  # a node this light may lie where the coefficients overflow
-# A function that the generator all but annihilates is judged against this share of the rest.
-_LEAST_GROSS = 3e-3
 _RULE = even_rule(0.1)  # fine enough for a mirror's kink
 
 
@@ -57,11 +54,8 @@ def weak_residual(
         return np.tensordot(_RULE.masses, tests(x, moves[..., None]) - tests(x), 1)
 
     terms = w[:, None] * changes(x.copy())
-    is_light = np.abs(w) < _WEIGHTLESS
-    terms[is_light] = np.nan_to_num(terms[is_light], posinf=0, neginf=0)
     gross = np.abs(terms).sum(axis=0)
     for shift in (beside, -beside) if beside else ():
-        gross += np.abs(w) @ np.nan_to_num(np.abs(changes(x + shift)))
-    gross = np.maximum(gross, _LEAST_GROSS * gross.max())
+        gross += np.abs(w) @ np.nan_to_num(np.abs(changes(x + shift)), posinf=0)
     alternating = (terms[::2].sum(axis=0) - terms[1::2].sum(axis=0)) * (not beside)
     return Residual(*np.abs(ratio([terms.sum(axis=0), alternating], gross)).max(axis=1))

@@ -2,7 +2,8 @@
 
 Either gives a whole family of invariant laws, along which a solver would wander. Each is
 found by an identity that holds to rounding at any measure, and so is tried at a few
-lopsided laws, with no grid. A symmetry that is slightly broken counts as none.
+lopsided laws, with no grid. A symmetry that is slightly broken counts as none, unless it
+fails at so few nodes that a jump and rounding explain it.
 
 - A moment is conserved if its rate of change, by Itô's formula, is zero at all of them.
   The combinations of means, covariances and products of means are tried.
@@ -69,7 +70,7 @@ class Trials:
     def __init__(self, model: Model, centre: Array, width: Array, nodes: Array) -> None:
         self.model, self.centre, self.width = model, centre, width
         self.space, dim = model.state_space, model.dim
-        # Beyond the law's nodes the coefficients may not be defined.
+        # Beyond the law's nodes the coefficients may not be defined. A point gets a width.
         low = np.maximum(centre - _SPAN * width, nodes.min(axis=0))
         high = np.minimum(centre + _SPAN * width, nodes.max(axis=0))
         rng, count = np.random.default_rng(0), dim * (dim + 2) + _SPARE_TRIALS
@@ -201,6 +202,7 @@ class Trials:
         dim, usual = self.model.dim, np.abs(self._plain[:_ATOMS]).max(axis=0)
         noise = usual[dim :: dim + 1]
         usual = np.append(usual[:dim] + noise, np.outer(noise**0.5, noise**0.5))
+        # An entry that is always zero has no size of its own.
         return np.abs(self._plain) + np.where(usual > 0, usual, usual.max() or 1)
 
 

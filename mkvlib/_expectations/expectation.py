@@ -174,7 +174,7 @@ def _without_divergence(
             estimate, orders = _estimate(sampler, smallest, method)
         except DivergenceError:
             runner = replace(runner, found=replace(runner.found, step=step / 2))
-            smallest = min(2 * smallest, _LARGEST_FIRST_SYSTEM)
+            smallest *= 2 if smallest < _LARGEST_FIRST_SYSTEM else 1
             continue
         if failed := failures(orders, sampler.tolerance):
             doubts += f"{failed}The error bar allows for that order, if it persists."

@@ -72,7 +72,7 @@ class Plain:
         size, in_n = _refined(self.orders[1], self.size, tolerance, hopes[1])
         room = max(tolerance - in_h.bound - in_n.bound, tolerance / 2)
         readings = _SPARE[0] * self.variance * (CLEAR / room) ** 2 / size
-        # Replicas average for twice their burn-in or more, so that little work is lost.
+        # Where they can, replicas average for twice their burn-in, so that little work is lost.
         replicas = max(_REPLICAS, int(min(readings / burn / 2, _WIDEST_RUN / size)))
         end = burn + math.ceil(max(sampler.memory, readings / replicas))
         run = Level(cuts, size, range(burn, end + 1))

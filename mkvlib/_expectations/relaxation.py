@@ -24,7 +24,8 @@ from .._schemes import EULER
 from .budget import Budget
 
 # The sizes that are tried in turn, and the stages within which a merger is too quick for a
-# hop. Failing that, two sizes must agree on its time, to this relative difference.
+# hop. Failing that, two sizes must agree on its time to this share. At the last size it
+# is enough that the time has not doubled.
 _SIZES, _PAIRWISE_SIZES = (256, 4096, 32768), (64, 256, 1024)
 _PROMPT_STAGES, _SAME_TIME = (12, 64, math.inf), 0.1
 _WARM_UP = 128  # stages at most, after which the coupled run takes over the wait
@@ -75,6 +76,7 @@ def find_equilibrium(
             smaller = gaps
     except (Apart, Escape) as error:
         raise _refusal(error, run) from None
+    # The last step may have just been doubled, and has then been tried only once.
     return Equilibrium(run.home, min(run.steps[-2:]), _relaxation_time(gaps)), search
 
 

@@ -11,17 +11,18 @@ import numpy as np
 from .._equations.domain import Domain
 from .._inputs.arguments import Array
 
-# From this many scales out a square grows only linearly and a wave stops, so that heavy
-# tails leave every moment finite.
+# From this many scales out a square grows only linearly and a wave stops, so that a
+# law with a mean has all of these moments.
 _REACH = 8
 _HARMONICS = 8  # on a circle, where a law can have many bumps
 _SWINGS = 3  # a path this many times as long as its range has gone to and fro
+_RIPPLE = 0.1  # a swing below this share of another moment's range is no oscillation
 
 
 def moment_functions(
     x: Array, centre: float, scale: float, domain: Domain, waves: int = 2
 ) -> Array:
-    """Return, as rows, z = (x − centre) / scale, z²/2, and cosines and then sines.
+    """Return, as rows, z = (x − centre) / scale, about z²/2, and cosines and then sines.
 
     On the line these have so many `waves`, with the wave numbers ½, 1, 1½ and so on.
     """
@@ -41,7 +42,7 @@ def _levelled(z: Array) -> Array:
 
 
 def swing(series: Array) -> float:
-    """Return how far a column of `series` ranges if it goes to and fro, or else zero."""
-    span = np.ptp(series, axis=0).max()
-    travel = np.abs(np.diff(series, axis=0)).sum(axis=0).max()
-    return float(span) if travel > _SWINGS * span else 0.0
+    """Return the largest range of a column of `series` that goes to and fro, or else zero."""
+    span, travel = np.ptp(series, axis=0), np.abs(np.diff(series, axis=0)).sum(axis=0)
+    swings = (travel > _SWINGS * span) & (span > _RIPPLE * span.max())
+    return float(span.max(initial=0, where=swings))

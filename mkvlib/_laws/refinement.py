@@ -11,7 +11,8 @@ from .._inputs.errors import ConvergenceError
 Answer = TypeVar("Answer")
 
 _HOPELESS = 0.1  # a gap, in widths of the law, that a few more grids will not close
-# At first order, a grid with 1.3 times the nodes of another has an error of 3.3 gaps.
+# At first order the error is 3.3 gaps, if a grid has 1.3 times the nodes of the last.
+# No refinement here takes smaller steps.
 SLOW_CONVERGENCE = 4
 
 
@@ -20,7 +21,7 @@ class Unresolved(ConvergenceError):
 
 
 class Agreement(NamedTuple, Generic[Answer]):
-    """Two successive answers, their gap, and a bound on the finer one's error."""
+    """Two successive answers, their gap, and an estimate of the finer one's error."""
 
     coarse: Answer
     fine: Answer

@@ -23,6 +23,7 @@ from .newton import NoRoot
 # The first step away from a branch point: long enough that the grid's own lack of
 # symmetry, which splits the crossing, does not show.
 _KICK = 0.04
+_ACROSS = 0.04  # the sine of the least angle at which a direction leaves the old branch
 _BESIDE = 0.01  # of the range: how far from a multiple branch point the search is made
 # Two bifurcations are one within this share of the range, and this gap between their laws.
 _SAME_PARAMETER, _SAME_LAW = 1e-3, 0.02
@@ -80,11 +81,16 @@ class Explorer:
         if not self._is_known(seed):
             yield from self._trace(seed, None)
             yield from self._trace(seed._replace(tangent=-seed.tangent), None)
-        while self._forks and len(self.branches) < _MOST_BRANCHES:
+        while self._forks:
             fork = self._forks.pop()
-            for seed in self._leaving(fork):
-                if not self._is_known(seed):
-                    yield from self._trace(seed, fork)
+            try:
+                if len(self.branches) >= _MOST_BRANCHES:
+                    raise Unresolved(f"There are over {_MOST_BRANCHES} branches.")
+                for seed in self._leaving(fork):
+                    if not self._is_known(seed):
+                        yield from self._trace(seed, fork)
+            except Unresolved as error:
+                self.failures.append((fork.point.u[-1], error))
 
     def _trace(self, seed: Point, fork: Special | None) -> Iterator[None]:
         branch: list[Node] = []
@@ -133,7 +139,7 @@ class Explorer:
         """Yield equilibria beside a branch point, on the branches that may cross there."""
         point, modes = fork.point, fork.modes
         neutral = self.family.neutral(point.u[-1], point.density)
-        # A rotation turns each direction of a double zero into every other.
+        # A continuous symmetry turns each direction of a double zero into every other.
         if _multiplicity(fork) > 1 + len(neutral.generators):
             yield from self._searched_beside(point.u[-1])
             return
@@ -145,7 +151,7 @@ class Explorer:
             # Without the part along the old branch, Newton's method cannot return to it.
             way = way / length(point, way)
             way -= along * inner(point, way, along)
-            for sign in (1, -1) if length(point, way) > _KICK else ():
+            for sign in (1, -1) if length(point, way) > _ACROSS else ():
                 tangent = sign * way / length(point, way)
                 with suppress(Unresolved):
                     guess = point.u + _KICK * tangent

@@ -132,10 +132,7 @@ def _doubt(model: Model, found: Equilibrium) -> str:
                 for a, x in zip(grid.axes, well, strict=True)
             ]
         )
-        if (
-            not density.gap(Density(grid, linearised.stationary(start)))
-            < _WORST_RESIDUAL
-        ):
+        if not density.gap(Density(grid, linearised.stationary(start))) < WORST_ERROR:
             return (
                 f"A particle leaves the well at x = {well} too rarely for a grid to tell. So "
                 "the share of each well may be wrong, and this law only a long pause."

@@ -20,10 +20,9 @@ import numpy as np
 
 from ..._equations.model import Model
 from ..._inputs.arguments import Array
-from ..._laws.fokker_planck.axis import ORDER
 from ..._laws.fokker_planck.density import Density
 from ..._laws.fokker_planck.operator import FokkerPlanck
-from ..._laws.fokker_planck.tensor_grid import REFINEMENT, Grid, Level
+from ..._laws.fokker_planck.tensor_grid import Grid, Level
 from ..._laws.refinement import Refinement, Unresolved
 from ..._laws.step_size import Controller
 from .deflation import COARSE, TRAVELLING
@@ -54,7 +53,7 @@ _LEAST_FREQUENCY = 1e-4
 
 
 class _NoCrossing(Exception):
-    """A finer grid shows that a coarse grid's crossing was its own error."""
+    """The eigenvalue keeps its sign across the step: a crossing was a grid's own error."""
 
 
 class Point(NamedTuple):
@@ -158,27 +157,22 @@ class Family:
 
     def locate(self, a: Point, b: Point, index: int | None) -> Special | None:
         """Find where eigenvalue `index` crosses the axis, or else where the branch turns."""
-        found: list[Special] = []
 
         def on_finer_grid(_: int, coarser: Special | None) -> Special:
             nonlocal a, b
             if coarser:
                 grid = a.grid.widened(_ROOM).refined()
                 a, b = a.on(grid), b.on(grid)
-            found.append(self._locate_on_grid(a, b, index))
-            return found[-1]
+            return self._locate_on_grid(a, b, index)
+
+        def gap(coarse: Special, fine: Special) -> float:
+            return abs(fine.point.u[-1] - coarse.point.u[-1])
 
         grids = Refinement(range(_MOST_GRIDS), _AIM[self.dim - 1], accepted=math.inf)
         try:
-            coarse, fine, error, _ = next(
-                grids.agreements(on_finer_grid, lambda *_: _error(found), "")
-            )
+            coarse, fine, error, _ = next(grids.agreements(on_finer_grid, gap, ""))
         except _NoCrossing:
             return None
-        except Unresolved:  # there is no finer grid, so the error stays unknown
-            if not found:
-                raise
-            return found[-1]
         law_error = fine.point.density.gap(coarse.point.density)
         return fine._replace(error=error, law_error=law_error)
 
@@ -289,13 +283,6 @@ class Family:
         return Special(
             "hopf" if is_complex else "fold" if turns else "branch", point, along, modes
         )
-
-
-def _error(found: list[Special]) -> float:
-    """Return the last gap between grids. Two can agree by chance, so the one before counts."""
-    gaps = np.abs(np.diff([special.point.u[-1] for special in found]))
-    before = gaps[-2] if len(gaps) > 1 else _LONGEST_IN_PARAMETER
-    return float(max(gaps[-1], before / REFINEMENT**ORDER))
 
 
 def _metric(point: Point) -> Array:

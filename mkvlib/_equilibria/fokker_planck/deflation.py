@@ -187,13 +187,10 @@ def _deflation(gaps: Array, slope: Array) -> float:
 def _along_unstable_modes(
     model: Model, root: Density, neutral: Neutral, grid: Grid
 ) -> list[Array]:
-    """Return starts on both sides of `root`, along each real mode by which it is unstable."""
+    """Return starts on both sides of `root`, along each mode by which it is unstable."""
     modes = spectrum(model, root, neutral, 1)
-    is_used = (np.arange(len(modes.values)) < modes.n_unstable) & (
-        modes.values.imag == 0
-    )
     return [
         Density(root.grid, root.w + sign * v / np.abs(v).sum() / 2).on(grid).w
-        for v in modes.vectors.real.T[is_used]
+        for v in modes.vectors.real.T[: modes.n_unstable]
         for sign in (1, -1)
     ]

@@ -1,7 +1,8 @@
-"""The neutral modes of the Jacobian: one for each conserved moment or continuous symmetry.
+"""The neutral modes of the Jacobian, from conserved moments and continuous symmetries.
 
-Newton's method needs one more equation for each: the moment keeps its value, or a phase
-condition holds the law in place. A spectrum leaves out the zero eigenvalue of each.
+A symmetry that fixes the law adds none, and one that moves a conserved moment shares its
+mode. Newton's method needs one more equation for each mode: the moment keeps its value, or
+a phase condition holds the law in place. A spectrum leaves out their zero eigenvalues.
 """
 
 from dataclasses import dataclass, replace

@@ -28,8 +28,7 @@ from ..._laws.moments import swing
 from ..._laws.refinement import Unresolved
 from .confirmation import Travels, checked_law, refine
 from .neutral import Neutral
-from .newton import Newton, NoRoot, solve, solve_fitted, speed
-from .rest_points import Wells
+from .newton import Newton, NoRoot, solve, solve_fitted
 from .spectrum import Spectrum, spectrum
 
 # Gaps, as in `Density.gap`. Within the first, a stable equilibrium is taken to attract
@@ -39,11 +38,12 @@ _NEAR, _REACHED = 0.02, 1e-6
 _MARGINAL = 2e-3
 # A swing is undamped if it is within this share of that in the window before.
 _UNDAMPED = 0.02
-# A wave that moves at less than this share of its particles' speed may be the grid's error.
-_CREEPING = 1e-3
+_LEAST_SWING = (
+    1e-3  # in standard deviations: a smaller one may be the coarse grid's error
+)
 # Each window doubles the time, so these reach 10^15 times that of the pilot.
 _MOST_WINDOWS, _MOST_STEPS = 50, 5000
-# The share of the mass and variance that the ends of the user's box may hold.
+# The mass that may lie outside the user's box.
 _CUT_OFF = 1e-5
 # Following the law only has to find the right equilibrium, so three digits will do.
 _COARSE = Level.of(0)._replace(tail=1e-5)
@@ -104,16 +104,8 @@ def planar_law(model: Model, x0: Any, box: Any) -> Law:
 def _settle(
     model: Model, atoms: Atoms, pilot: Pilot, level: Level
 ) -> tuple[Density, Neutral, Spectrum | None]:
-    """Return the equilibrium reached, on a grid that holds every well if it can."""
-    flow = Flow(model, atoms, pilot, NO_TIME, level)
     start = atoms.on(pilot.grid(model, atoms, level, np.zeros(model.dim, dtype=bool)))
-    reached = _follow(flow, start)
-    _, outside, wells = Wells.of(model, reached[0])
-    if wells is not None and len(outside) and level.box is None:
-        with suppress(Unresolved):  # `checked_law` then warns of the well left out
-            flow.level = level._replace(box=wells)
-            return _follow(flow, start)
-    return reached
+    return _follow(Flow(model, atoms, pilot, NO_TIME, level), start)
 
 
 def _is_confirmed(
@@ -141,8 +133,6 @@ def _follow(flow: Flow, start: Density) -> tuple[Density, Neutral, Spectrum | No
         while flow.time < until and next(steps, False) is None:
             trail.append(flow.density)
         if root := _root_nearby(model, flow.density, neutral):
-            if speed(model, root) > _CREEPING:
-                raise Travels
             modes = spectrum(model, root, neutral, 1)
             if not modes.n_unstable or root.gap(flow.density) < _REACHED:
                 return root, neutral, modes
@@ -170,7 +160,7 @@ def _amplitude(trail: list[Density]) -> float:
         else:
             columns.append(centres[:, [k]] / width[k])
     amplitude = swing(np.hstack(columns))
-    return amplitude if amplitude > _CREEPING else 0.0
+    return amplitude if amplitude > _LEAST_SWING else 0.0
 
 
 def _root_nearby(model: Model, density: Density, neutral: Neutral) -> Density | None:
@@ -180,6 +170,7 @@ def _root_nearby(model: Model, density: Density, neutral: Neutral) -> Density | 
     if (gap := density.gap(guess)) < _NEAR:
         with suppress(NoRoot):
             root = solve(model, guess, neutral)
+            # Kantorovich's theorem: with this contraction, no other root is as near.
             return root if root.gap(guess) < gap / 4 + _REACHED else None
     return None
 

@@ -51,7 +51,7 @@ class Spectrum(NamedTuple):
 def spectrum(
     model: Model, density: Density, neutral: Neutral, count: int, shift: float = 1.0
 ) -> Spectrum:
-    """Return every unstable eigenvalue, and `count` more if they converge."""
+    """Return every unstable eigenvalue, and `count` more."""
     operator, w = FokkerPlanck(model, density.grid), density.w
     rates = operator.rates(density, operator.coefficients(w))
     rate, zeros = float(np.exp(np.log(rates).mean())), neutral.count(operator, w)
@@ -63,11 +63,12 @@ def spectrum(
             linearised.matrix + linearised.response - far * w[:, None]
         )
     else:
-        values, vectors = _arnoldi(linearised, count + zeros, zeros + 1, _BAND)
+        values, vectors = _arnoldi(linearised, count + zeros, _BAND)
     kept = np.argsort(np.abs(values))[zeros:]
     kept = kept[rightmost_first(values[kept], RESOLUTION * rate)]
-    # One more is kept, so that a complex pair is not cut in two.
-    kept = kept[: count + (values[kept].real > 0).sum() + 1]
+    # A complex pair, or a multiple eigenvalue, is not cut in two.
+    last = values[kept[: count + (values[kept].real > 0).sum() + 1][-1]]
+    kept = kept[values[kept].real >= last.real - _CONVERGED * rate]
     return Spectrum(values[kept].astype(complex), vectors[:, kept], zeros, rate)
 
 
@@ -78,10 +79,8 @@ def rightmost_first(values: Array, tie: float) -> Array:
     return order[np.lexsort((-values.imag[order], np.abs(values.imag[order]), groups))]
 
 
-def _arnoldi(
-    linearised: Linearised, wanted: int, needed: int, band: int
-) -> tuple[Array, Array]:
-    """Return Ritz pairs from the right, with `wanted` stable ones or at least `needed`."""
+def _arnoldi(linearised: Linearised, wanted: int, band: int) -> tuple[Array, Array]:
+    """Return Ritz pairs from the right, with `wanted` stable ones."""
     w, shift = linearised.w, linearised.shift
     largest = min(_LARGEST, len(w) - band - 1)
     require_within(
@@ -103,7 +102,7 @@ def _arnoldi(
         if size == largest or (size % _STRIDE == 0 and size > _STRIDE):
             values, mixes = _converged(images[: size + band, :size], shift)
             stable = (values.real < RESOLUTION * shift).sum()
-            if stable >= (needed if size == largest else wanted):
+            if stable >= wanted:
                 break
     else:
         raise Unresolved(
@@ -114,7 +113,7 @@ def _arnoldi(
         band <= _copies(values, shift)[: len(values) - stable + wanted].max()
         and band < 4 * _BAND
     ):
-        return _arnoldi(linearised, wanted, needed, 2 * band)
+        return _arnoldi(linearised, wanted, 2 * band)
     return values, (basis[:size] * weight).T @ mixes
 
 

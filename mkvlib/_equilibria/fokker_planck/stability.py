@@ -107,6 +107,7 @@ def stability(model: Model, law: Any) -> Stability:
     The Fokker-Planck equation is put on a grid, and differentiated by difference
     quotients, so the response of the coefficients to the law is included. The grid is
     refined and widened until the first eigenvalue has about six digits, or four in the plane.
+    If the grids grow too large three will do, and ``error`` says so.
 
     The zero eigenvalue of the total mass is left out. So are those of a continuous symmetry
     (a shift, a rotation or another affine map) and of a conserved mean or second moment,

@@ -5,8 +5,6 @@ the search goes wherever a small cloud has no mean drift. With strong noise it i
 stationary law of the frozen equation, which is tried as it is and tilted in several ways.
 """
 
-from contextlib import suppress
-
 import numpy as np
 
 from ..._equations.clock import NO_TIME
@@ -23,7 +21,7 @@ from ..._laws.fokker_planck.operator import FokkerPlanck
 from ..._laws.fokker_planck.pilot import scout
 from ..._laws.fokker_planck.tensor_grid import Grid, Level
 from ..._laws.refinement import Unresolved
-from .rest_points import Wells, rest_points
+from .rest_points import rest_points
 
 # A search's box is that of a typical law, widened by this share at each end.
 _ROOM = 0.15
@@ -31,7 +29,8 @@ _ROOM = 0.15
 _STEPS_FROM_AFAR = 100
 # A law that has been followed for this many times the pilot's time is typical.
 _RELAXED = 16
-# More places than this come of a symmetry, under which the mean drift vanishes everywhere.
+# Under a symmetry the mean drift vanishes everywhere. With more places than this, from
+# that or any other cause, only the centre is searched.
 _MOST_PLACES, _CLOUD_SIZE = 20, 16
 
 
@@ -42,6 +41,7 @@ def places(
     regions: list[tuple[Density, list[Array]]] = []
     failure = Unresolved("No place was found to search.")
     for centre in _centres(model, box):
+        # A place within a typical law's bulk shares its grid, and adds a start.
         for typical, starts in regions:
             if (
                 np.abs(model.state_space.gap(centre, typical.bulk[0]))
@@ -61,7 +61,10 @@ def places(
 
 
 def _tilted(typical: Density) -> list[Array]:
-    """Return the law pushed each way along each axis. On a circle: flat, and in bumps."""
+    """Return the law pushed each way along each axis, by a width or two.
+
+    On a circle: flat, and in bumps about as sharp as those of oscillators that have locked.
+    """
     grid, starts = typical.grid, []
     for k, (x, centre, width) in enumerate(
         zip(grid.points.T, *typical.bulk, strict=True)
@@ -132,7 +135,4 @@ def _typical_law(model: Model, centre: Array, level: Level) -> Density:
         for _ in flow.steps(_RELAXED * pilot.time):
             pass
         return flow.density.on(flow.density.grid.widened(_ROOM))
-    if (wells := Wells.of(model, law).box) is not None and level.box is None:
-        with suppress(Unresolved):
-            law = fitted(frozen_law, law.grid, level._replace(box=wells))
     return law.on(law.grid.widened(_ROOM))

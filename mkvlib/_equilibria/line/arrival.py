@@ -4,6 +4,7 @@ The law is followed in time, and the fixed point near its end is found. That is 
 with finer steps and grids, until two attempts lead to the same fixed point.
 """
 
+import math
 from collections import deque
 from collections.abc import Callable
 from functools import partial
@@ -33,6 +34,7 @@ _FLOWS = Refinement(range(4), aim=2e-4, accepted=2e-3, costly=2, trusted=1)
 _MOST_STEPS = 20_000  # of a scheme that is followed, which take some tens of seconds
 _MOVE_RULE = gauss_rule(20)  # integrates a smooth step to rounding
 _STRAY = 1e-6  # less mass than this may end up in another interval unreported
+_PARTS = 17  # quantiles of a law on a circle whose ends are compared
 _SAME_END = 1e-3  # two ends are one within this share of the way from x0
 _UNDECIDED = (
     "The search for an invariant law did not settle: two attempts differ by {:.2g} of its "
@@ -57,10 +59,6 @@ def equation_arrival(problem: SelfConsistency) -> Arrival:
     if problem.is_linear and _ends(first, initial, initial) is None:
         # With one interval to end in, the path does not matter.
         return Arrival(problem.solve(initial, Constraints()).law)
-    if initial.domain.is_periodic:
-        constraints = find_constraints(first, initial)
-        if constraints.is_uniform:
-            return Arrival(initial, constraints)
 
     def reach(level: int, coarser: Arrival | None) -> Transient:
         start = problem.freeze(initial_masses(problem.start, level))
@@ -89,7 +87,8 @@ def scheme_arrival(problem: SelfConsistency, arrival: Arrival, step: Step) -> Ar
         or find_constraints(equation, problem.initial, moves).n_conserved >= size
     ):
         return arrival
-    # The scheme ends elsewhere in the family, so follow it for twice the equation's time.
+    # The scheme ends elsewhere in the family. It is followed for twice the equation's time,
+    # by when the distance that was left, about a hundredth, has been squared.
     steps = 1 + int(2 * arrival.time / h)
     if steps > _MOST_STEPS:
         raise ConvergenceError(
@@ -152,17 +151,21 @@ def _arrive(
 def _ends(
     equation: FrozenEquation, law: DiscreteLaw, initial: DiscreteLaw
 ) -> Array | None:
-    """Return the intervals that the tails of `law` end in, unless they are one."""
-    below = np.cumsum(law.w.clip(0))
-    tails = law.x[np.searchsorted(below, below[-1] * np.array([_STRAY, 1 - _STRAY]))]
-    places = []
-    for x in np.unique(tails):
+    """Return the intervals that the parts of `law` end in, unless they are one.
+
+    On the line paths keep their order, so the two tails tell. Round a circle they can
+    meet with other mass between them, so that is tried too.
+    """
+    levels = np.linspace(_STRAY, 1 - _STRAY, _PARTS if law.domain.is_periodic else 2)
+    below, places = np.cumsum(law.w.clip(0)), []
+    for x in (parts := np.unique(law.x[np.searchsorted(below, below[-1] * levels)])):
         low, high, rests = destination(equation, x)
+        if law.domain.is_periodic and math.isinf(low.position):
+            return None  # nothing cuts the circle
         places += [(rest, rest) for rest in rests] or [(low.position, high.position)]
-    ends = np.array(places)
-    near = _SAME_END * np.ptp([*initial.x, *tails])
-    gaps = np.abs(law.domain.shortest(ends - ends[0]))
-    return ends if (gaps > near).any() else None
+    gaps = np.abs(law.domain.shortest(np.array(places) - places[0]))
+    is_split = (gaps > _SAME_END * np.ptp([*initial.x, *parts])).any()
+    return np.array(places) if is_split else None
 
 
 def _resting_atoms(
@@ -174,9 +177,17 @@ def _resting_atoms(
         return None
     if not np.any(np.nan_to_num(np.abs(equation(law.x))) @ np.abs(law.w)):
         return initial  # nothing moves
-    x = np.array([ends.min(), ends.max()])
-    # The two outermost ends must be points, and have all of the mass near them.
-    shares = (np.abs(ahead.x - x[:, None]) < np.ptp(x) / 4) @ ahead.w
+    # The two ends that are farthest apart must be points, and have all of the mass.
+    apart = np.abs(law.domain.shortest(ends[:, 0] - ends[0, 0]))
+    x = np.sort(ends[[0, int(apart.argmax())], 0])
+    shares, near = np.zeros(2), _SAME_END * apart.max()
+    for node, mass in zip(ahead.x, ahead.w, strict=True):
+        if mass > _STRAY:  # it counts for the nearer end, if it can come to rest there
+            k = np.abs(law.domain.shortest(node - x)).argmin()
+            gaps = law.domain.shortest(
+                np.array(destination(equation, node).rests) - x[k]
+            )
+            shares[k] += mass * (np.abs(gaps) < near).any()
     if (ends[:, 0] == ends[:, 1]).all() and shares.sum() > 1 - _FLOWS.aim:
         return DiscreteLaw(x, shares / shares.sum(), law.domain)
     raise ConvergenceError(

@@ -106,6 +106,7 @@ def find_constraints(
     if law.domain.is_periodic and can_slide:
         if np.abs(_waves(initial)).max() < _RIPPLE:
             return Constraints(is_uniform=True)
+        # The phase condition places the law, and so would fight a mirror at another angle.
         rotations = tuple(motion for motion in found if motion.sign > 0)
         return Constraints(rotations, None, *_phase(law))
     conserved = trials.conserved(moves).holding(initial.x[:, None], initial.w)

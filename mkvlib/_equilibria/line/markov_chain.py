@@ -20,13 +20,12 @@ from .feller import is_natural
 
 # At level 0: the nodes' spacing in scales of the law, and their number round a circle.
 _SPACING, _TURN_NODES = 0.15, 96
-# The nodes reach four times as far as this share of the law, within these many scales.
+# The nodes reach four times as far as this share of the law. That is at least as far as a
+# normal tail needs, in scales, and at most as far as floats tell the bulk's nodes apart.
 _TAIL, _LEAST_REACH, _MOST_REACH = 1e-10, 27, 1e17
-_SPILLED = 1e-7  # a share of the law on the last node, which calls for a wider mesh
 _CLOSEST = 1e-8  # nodes come this near to a singular point, against its distance
-# Two nodes are one within the first share of their size, or the second of the widest of
-# so many cells around them.
-_DISTINCT, _MERGED, _CROWD = 1e-13, 1e-6, 7
+# Two nodes are one within this share of the widest of so many cells around them.
+_MERGED, _CROWD = 1e-6, 7
 
 
 class Chain:
@@ -47,7 +46,9 @@ class Chain:
         self._closed = ~np.isfinite(equation(self.x).sum(axis=0))  # no jump ends there
         usable = ~self._closed
         for k in np.flatnonzero(np.isin(self.x, singular)):
-            if is_natural(equation, self.x[k]):
+            if is_natural(
+                equation, self.x[k]
+            ):  # only mass that starts there is ever there
                 self._closed[k], usable[k] = True, usable[k] and self.x[k] in law.x
         self.w = self._binned(law, usable)
         gaps, is_ring = np.diff(self.x), self.domain.is_periodic
@@ -68,11 +69,10 @@ class Chain:
         """Say whether the nodes still cover `law`, and are neither too few nor too many."""
         if self.domain.is_periodic:
             return True
-        low, high = ends = self.x[[0, -1]]
-        spills = law.significant(_SPILLED)[[0, -1]] & ~np.isin(ends, self.stops)
+        low, high = self.x[[0, -1]]
         meets_stop = self.is_free and ((self.stops > low) & (self.stops < high)).any()
         fits = abs(law.location - self.centre) < scale and 0.5 < scale / self.scale < 2
-        return bool(fits and not meets_stop and not spills.any())
+        return bool(fits and not meets_stop)
 
     def step(self, rates: Array, w: Array, time: float) -> Array:
         """Return `w` after a backward Euler step, at these `rates`."""
@@ -145,8 +145,7 @@ class Chain:
         from scipy.ndimage import maximum_filter1d
 
         stops = self.stops[(self.stops >= x[0]) & (self.stops <= x[-1])]
-        cells = maximum_filter1d(np.gradient(x), _CROWD)
-        least = np.maximum(_DISTINCT * np.abs(x), _MERGED * cells)
+        least = _MERGED * maximum_filter1d(np.gradient(x), _CROWD)
         is_apart = np.diff(x, prepend=-np.inf) > least
         is_apart &= (np.abs(x - stops[:, None]) > least).all(axis=0)
         return np.union1d(x[is_apart], stops)

@@ -5,8 +5,8 @@
 T(μ) is the stationary law of the coefficients frozen at μ. Successive residuals have a
 ratio ρ. If they alternate, ω is damped, and a step that overshoots is taken again. Now and
 then ω = 1/(1 − ρ) adds the rest of their geometric series, which is Aitken's Δ² process.
-Since ω is positive, the iteration leaves an unstable fixed point as the equation does,
-where Newton's method would land on it.
+Since ω is positive, the iteration leaves a fixed point that a real mode makes unstable, as
+the equation does, where Newton's method would land on it.
 """
 
 from collections.abc import Callable
@@ -151,10 +151,13 @@ def _in_laws(freeze: Freeze, pairs: list[tuple[DiscreteLaw, DiscreteLaw]]) -> Ar
 def _extrapolate(
     old: DiscreteLaw, new: DiscreteLaw, omega: float, level: int
 ) -> DiscreteLaw:
-    """Go past `new` with signed masses, while they keep half its variance. Then shift it."""
+    """Go past `new` with signed masses, while a quarter of its variance is left.
+
+    On the whole line, where nothing is in the way, a shift then makes up the rest.
+    """
     shift = new.w @ new.x - old.w @ old.x
-    growth = ratio(new.std**2 - old.std**2, new.std)
-    mixed = min(omega, 1 + float(ratio(new.std / 2, max(abs(shift), abs(growth)))))
+    growth = ratio(abs(new.std**2 - old.std**2) + shift**2, new.std)
+    mixed = min(omega, 1 + float(ratio(new.std / 2, max(abs(shift), growth))))
     law = _mix(old, new, mixed, level)
     return law.shifted((omega - mixed) * shift) if law.domain == LINE else law
 

@@ -28,12 +28,13 @@ from .markov_chain import Chain
 _STEP_ERROR, _REST, _MOST_STEPS = 1.5e-2, 1e-2, 250
 _CONTROLLER = Controller(power=2, most_factor=4)
 _FIRST_STEP, _LONGEST_STEP = 0.3, 1e4  # in the law's own time scales
-# The mesh of a shrinking law shrinks by this factor a step, down to this share of its
-# largest scale, or this share of its location. Below that the law is a point.
-_SHRINKING, _POINTLIKE, _RESOLVED = 0.7, 1e-5, 1e-9
+# The mesh of a shrinking law shrinks to this share of its largest scale, or this share of
+# its location. Below that the law is a point.
+_POINTLIKE, _RESOLVED = 1e-5, 1e-9
 # A travelling law may be misplaced by its scale plus this many times the step's travel.
 _TRAVEL = 10
-# A law trembles if, over so many steps, it stays within so many times `_REST`.
+# A law trembles if, over so many steps, it stays within so many times `_REST`. That bound
+# only halves with each level, since a jump's effect is of first order in the spacing.
 _WINDOW, _TREMBLE = 30, 5
 _ROUNDINGS = (
     100  # of a point, within which the drift changes sign if the point is a zero
@@ -65,7 +66,7 @@ def follow(
             break
         if march.step() and march.trembles():
             break
-    else:
+    else:  # a slow decay is left for Picard's iteration to finish
         march.require_no_cycle()
     march.look()
     return Transient(march.law, march.chain.holding(march.ahead()), march.time)
@@ -127,8 +128,6 @@ class _March:
         return self.chain.step(rates, self.law.w, _LONGEST_STEP * self.own_time)
 
     def is_at_rest(self) -> bool:
-        if self.speed:
-            return False
         return self._gap(self.ahead(), self.law.w) < _REST
 
     def step(self) -> bool:
@@ -155,7 +154,6 @@ class _March:
         self.path.append(self.law)
         self.largest = max(self.largest, self.law.scale)
         self.floor = max(
-            _SHRINKING * self.floor,
             _POINTLIKE * self.largest,
             _RESOLVED * abs(self.law.location),
         )
@@ -170,11 +168,7 @@ class _March:
 
     def require_no_cycle(self) -> None:
         path = self.path[len(self.path) // 2 :] or [self.law]
-        # Coefficients that the swing leaves alone have no cycle, only a slow decay.
-        values = [
-            FrozenEquation(self.model, law)(self.law.x) for law in path[-_WINDOW:]
-        ]
-        if swing(self._moments(path)) and np.nan_to_num(np.ptp(values, axis=0)).any():
+        if swing(self._moments(path)):
             raise ConvergenceError(
                 f"From this x0 the law did not settle: up to t={self.time:.3g} it keeps "
                 "swinging or going round. Follow it with evolve_law."

@@ -40,7 +40,7 @@ class SelfConsistency:
     def __init__(self, model: Model, start: InitialCondition) -> None:
         self.model, self.start, self.initial = model, start, initial_masses(start, 1)
         first = FrozenEquation(model, self.initial)
-        first.require_usable(EULER)
+        first.require_usable(EULER)  # a scheme's own needs are checked when it is given
         self.length, self.is_linear = first.length, not first.reads
         self.survey = Survey(first, SCAN_SIZE)
 

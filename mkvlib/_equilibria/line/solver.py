@@ -113,7 +113,8 @@ class LineSolver:
         """Return how fast the law still changes, and how much of that the grid explains."""
         problem, (law, state) = self.problem, found.fine
         if not step and held.place is not None and not held.order:
-            # The phase condition would hold a travelling wave still, however slow.
+            # The phase condition would hold a travelling wave still, however slow. On the
+            # line the mean drift is the equation's speed exactly, so it is the sharper test.
             speeds = [slip(problem.freeze(each)) for each in (found.coarse.law, law)]
             if abs(speeds[1]) > _PER_SPEED_ERROR * np.ptp(speeds):
                 return abs(speeds[1]), 0.0

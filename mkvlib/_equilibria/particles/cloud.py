@@ -128,7 +128,7 @@ class _Run:
         self.state = State(np.asfortranarray(points))
         self.rest = RestTest(model, points)
         self.is_adaptive, self.h = h is None, h or self._first_step()
-        self.time, self.longest_step, self.has_diverged = 0.0, math.inf, False
+        self.time, self.has_diverged = 0.0, False
 
     def settle(self) -> Cloud:
         """Run stage after stage, until one passes the three tests."""
@@ -146,16 +146,14 @@ class _Run:
             before, self.state = self.state, stage.end
             self.time += steps * self.h
             if is_calm and steps >= _LAST_STEPS and not self._has_trend(stage, steps):
-                if not (verdict := self._verdict(stage.end)).passes:
-                    self.longest_step = self.h / 2  # at rest, so the step is to blame
-                elif self._verdict(before).passes:
+                verdict = self._verdict(stage.end)
+                if verdict.passes and self._verdict(before).passes:
                     points = np.ascontiguousarray(stage.end.x)
                     return Cloud(points, self.time, self.h, verdict, stage.bias)
             if self.rest.oscillates(stage.trace, len(before.x)):
                 raise ConvergenceError(f"The cloud does not settle: {OSCILLATES}")
-            if self.is_adaptive:
-                growth = 2 if stage.bias < _EASY * allowed else 1
-                self.h = min(growth * self.h, self.longest_step)
+            if self.is_adaptive and stage.bias < _EASY * allowed:
+                self.h *= 2
             steps_left -= steps
             steps = _FEWEST_STEPS * math.ceil(self.time / self.h / _FEWEST_STEPS)
             steps = max(steps, _LAST_STEPS * is_calm)

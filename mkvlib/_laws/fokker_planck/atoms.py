@@ -15,7 +15,7 @@ from .density import Density
 from .grid_law import PlanarDensity
 from .tensor_grid import Grid, Level, pairs, product
 
-# An initial law is read in this many cells, which get its variance right to 1e-7, up to
+# An initial law is read in this many cells, which get a normal variance to 1e-7, up to
 # tails of this mass. If they are this many interquartile ranges long, they are heavy.
 _INITIAL_CELLS, _INITIAL_TAIL, _HEAVY = 2**14, 1e-11, 200
 # A normal law in the plane is read at this many scores along each principal axis.
@@ -119,7 +119,9 @@ def _cells_on_line(law: Distribution) -> tuple[Array, Array]:
     tails = np.array([_INITIAL_TAIL, 0.25])
     (low, left), (high, right) = law.quantiles(tails), law.quantiles(tails, upper=True)
     if not high - low <= _HEAVY * (right - left):
-        raise Unresolved(f"{law.name} has a tail too heavy for a grid.")
+        raise Unresolved(
+            f"{law.name} has a tail too heavy, or a peak too sharp, for a grid."
+        )
     edges = np.linspace(low, high, _INITIAL_CELLS + 1)
     if hasattr(law.law, "cdf") and low < high:
         return (edges[1:] + edges[:-1]) / 2, np.diff(

@@ -137,13 +137,7 @@ class Density(Stored):
             axes.append(self.fitting_axis(k, level, spacing, may_trim))
         is_lean = math.prod(axis.size for axis in axes) > _WASTEFUL * self.grid.size
         is_kept = (is_lean or not may_trim) and self.fits(level)
-        try:
-            return self.grid if is_kept else Grid(tuple(axes))
-        except Unresolved:
-            for k in range(len(axes)):  # a long tail may be why the grid is too large
-                if self.at_ends(k).max() > self._negligible(k, level):
-                    self._require_light_tail(k, _LONGEST_TAIL[1] / 2)
-            raise
+        return self.grid if is_kept else Grid(tuple(axes))
 
     def fitting_axis(
         self, k: int, level: Level, spacing: float, may_trim: bool
@@ -153,9 +147,6 @@ class Density(Stored):
         low, high = (self._fitting_end(k, side, level, may_trim) for side in (0, 1))
         if level.box is not None and not axis.domain.is_periodic:
             low, high = min(low, level.box[k, 0]), max(high, level.box[k, 1])
-        # Gauss's nodes crowd at the wall, so a longer tail needs few more.
-        if axis.has_wall:
-            spacing *= math.sqrt(max((high - low) / (axis.high - axis.low), 1))
         return Axis.covering(axis.domain, low, high, spacing, level.least_size)
 
     def _fitting_end(self, k: int, side: int, level: Level, may_trim: bool) -> float:
@@ -173,15 +164,15 @@ class Density(Stored):
             end - axis.nodes[load >= min(DECADE**2 * last, load.max())][-side]
         )
         if decades > _POWER_LAW * abs(end - self.bulk[0][k]):
-            self._require_light_tail(k, _LONGEST_TAIL[len(self.grid.axes) - 1])
+            self._require_light_tail(k)
         more = decades * math.log10(DECADE * last / negligible) / 2
         return end + outwards * np.clip(more, *_WIDENING * (axis.high - axis.low))
 
-    def _require_light_tail(self, k: int, longest: float) -> None:
+    def _require_light_tail(self, k: int) -> None:
         reach = (
             np.abs(self.grid.axes[k].nodes - self.bulk[0][k]).max() / self.bulk[1][k]
         )
-        if reach > longest:
+        if reach > _LONGEST_TAIL[len(self.grid.axes) - 1]:
             raise Unresolved(
                 f"Coordinate {k} has a tail too heavy for a grid, or escapes: its mass "
                 f"still counts {reach:.0f} standard deviations out."

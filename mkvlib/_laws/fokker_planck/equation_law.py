@@ -5,9 +5,9 @@ from typing import Any
 
 import numpy as np
 
-from ..._equations.clock import NO_TIME
 from ..._equations.initial_condition import InitialCondition
 from ..._equations.model import Model
+from ..._equations.probing import Reading
 from ..._inputs.arguments import Array, decimals, number
 from ..._inputs.errors import ConvergenceError
 from ..._inputs.limits import require_within
@@ -21,7 +21,6 @@ from .atoms import Atoms
 from .density import Density
 from .grid_law import as_law
 from .method_of_lines import Flow
-from .operator import FokkerPlanck
 from .pilot import scout
 from .tensor_grid import WORST_ERROR, Level, refinement
 
@@ -30,6 +29,7 @@ from .tensor_grid import WORST_ERROR, Level, refinement
 _REFINEMENTS = refinement((3, 5, 7, 9), 1e-5), refinement(range(6), 1e-4)
 # A step can pass over a pulse, so coefficients that read the time get at least this many.
 _LEAST_STEPS = 200
+_PROBES = 8  # points at which they are watched for that
 # What one saved law stores, on the line and in the plane, for a grid of the usual size.
 _VALUES_PER_LAW = (2_000, 20_000)
 _DISAGREE = (
@@ -87,10 +87,13 @@ def _initial_law(model: Model, start: InitialCondition, t0: float) -> Law:
 
 def _evolve(model: Model, atoms: Atoms, t0: float, times: Array) -> list[Law]:
     spans = times - t0
-    pilot = scout(model, atoms, t0, spans[0])
+    longest = spans[-1] / _LEAST_STEPS if _reads_the_time(model, atoms) else math.inf
+    pilot = scout(model, atoms, t0, min(spans[0], longest))
 
     def solve(level: int, _: object) -> list[Density]:
-        return _densities(Flow(model, atoms, pilot, t0, Level.of(level)), spans)
+        flow = Flow(model, atoms, pilot, t0, Level.of(level))
+        flow.max_step = longest
+        return _densities(flow, spans)
 
     found = next(_REFINEMENTS[model.dim - 1].agreements(solve, _gaps, _DISAGREE))
     if found.error.max() > WORST_ERROR:
@@ -105,13 +108,16 @@ def _gaps(coarse: list[Density], fine: list[Density]) -> Array:
     return np.array([a.gap(b) for a, b in zip(fine, coarse, strict=True)])
 
 
-def _densities(flow: Flow, spans: Array) -> list[Density]:
+@np.errstate(all="ignore")
+def _reads_the_time(model: Model, atoms: Atoms) -> bool:
     try:
-        FokkerPlanck(flow.model, flow.density.grid).coefficients(
-            flow.density.w, NO_TIME
-        )
-    except ConvergenceError:  # the coefficients read the time
-        flow.max_step = spans[-1] / _LEAST_STEPS
+        Reading(model, atoms.sample(_PROBES, np.random.default_rng(0)))
+    except ConvergenceError:  # which its measure raises, since it has no time
+        return True
+    return False
+
+
+def _densities(flow: Flow, spans: Array) -> list[Density]:
     steps, saved = flow.steps(spans[-1]), []
     for span in tracked(spans, len(spans), None):
         while flow.time < span:

@@ -29,10 +29,7 @@ from .tensor_grid import Grid, Level
 # On each grid this many steps are explicit. Starting on implicit ones costs as much as the
 # second number of them, so it is done only if more than that are left.
 _EXPLICIT_STEPS, _STEPS_LEFT = 20, 200
-# A grid starts to move once the mean has gone this many standard deviations. It stops
-# when that many steps have taken the mean less far than this, since a grid at rest can use
-# the whole Jacobian.
-_TRAVELLED, _WATCHED_STEPS, _HALTED = 1.0, 64, 0.02
+_TRAVELLED = 1.0  # a grid starts to move once the mean has gone this many deviations
 # An implicit step is solved to this share of its tolerance. SciPy's would be near rounding.
 _NEWTON_SHARE = 0.02
 _STEPS_BETWEEN_TRIMS, _MOST_GRIDS = 8, 400
@@ -73,17 +70,14 @@ class Flow:
             for _ in self._steps_on_one_grid(until):
                 require_within("steps", count := count + 1, "Ask for a shorter time")
                 yield
-                density, moves = self.density, self._moves
-                travel = np.abs(density.bulk[0] - centre) / density.bulk[1]
-                if not density.fits(self.level):
+                if not (density := self.density).fits(self.level):
+                    travel = np.abs(density.bulk[0] - centre) / density.bulk[1]
                     grid = density.fitting_grid(self.level, may_trim=False)
-                    self._moves = moves | (self._is_free & (travel > _TRAVELLED))
+                    self._moves |= self._is_free & (travel > _TRAVELLED)
                     break
-                if count % _WATCHED_STEPS == 0 and moves.any():
-                    centre, self._moves = density.bulk[0], moves & (travel > _HALTED)
                 if count % _STEPS_BETWEEN_TRIMS == 0:
                     grid = density.fitting_grid(self.level)
-                    if grid is not density.grid or (moves != self._moves).any():
+                    if grid is not density.grid:
                         break
         raise Unresolved(
             "The law outgrows every grid: it escapes, or collapses to a point."

@@ -30,9 +30,9 @@ _DENSE = 300
 # The mass that a difference quotient moves: its error and its rounding are both small.
 NUDGE = 1e-6
 # Central differences oscillate beyond a cell Péclet number of about this, so from there
-# on they give way to upwind ones. Upwinding of low order would heat a kinetic model.
+# on an even axis upwinds. Upwinding of low order would heat a kinetic model.
 _PECLET = 4
-# Speeds count as at least this share of their mean over the box, which rounds off |b|.
+# Speeds count as at least this share of their root mean square, which rounds off |b|.
 # Kinetic models, where b changes sign with no noise, are solved sooner for it.
 _LEAST_SPEED = 0.3
 

@@ -110,6 +110,11 @@ def scout(model: Model, atoms: Atoms, t0: float, longest: float = math.inf) -> P
         if best and (has_failed or time >= longest):
             return best
         time *= 1 / 4 if has_failed else 4
+    if best and (best.path == x).all():
+        raise Unresolved(
+            f"Neither drift nor noise moves the law from {x[0]}, so no grid holds it. "
+            "Start elsewhere, by x0 or by a box."
+        )
     raise Unresolved(
         "Nothing holds the law together: it spreads or travels for ever."
         if best

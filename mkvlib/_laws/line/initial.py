@@ -25,9 +25,10 @@ from .transfer import even_rule
 # The share of the variance that the last nodes of a density may hold, and that the far
 # half of a table of atoms may. More, and what lies beyond them would show.
 _LAST_SHARE, _FAR_SHARE = 1e-7, 1e-4
-_LAST_SCORE = 13  # a tail of 1e-38, where even a heavy one has no variance left
+_LAST_SCORE = 13  # a tail of 1e-38, beyond which no variance may be left
 # Quantiles that move this many times as far as two nodes before and after cross a valley.
 _VALLEY = 1.5
+_FILLED = 0.9  # the share of a circle from which a law's two tails meet
 # Cells of the distribution function: in a turn at level 0, and for each node elsewhere.
 _TURN_CELLS, _CELLS_PER_NODE = 256, 8
 _NODES_PER_FOCUS = 4  # with fewer, the trapezoid rule gets a spike's area wrong
@@ -70,9 +71,7 @@ def _at_scores(given: Distribution, domain: Domain, level: int) -> DiscreteLaw:
 
 def resolving(law: DiscreteLaw, level: int, foci: list[Focus]) -> DiscreteLaw:
     """Return `law`, with further nodes at the `foci` if it has a density and too few."""
-    if not (
-        any(_is_missed(law, focus) for focus in foci) and law.interpolant.has_density
-    ):
+    if not (misses(law, foci) and law.interpolant.has_density):
         return law
     period = law.domain.width
     if _fills_a_circle(law):
@@ -88,18 +87,19 @@ def resolving(law: DiscreteLaw, level: int, foci: list[Focus]) -> DiscreteLaw:
     return _in_cells(cdf, law, level, foci)
 
 
-def _is_missed(law: DiscreteLaw, focus: Focus) -> bool:
+def misses(law: DiscreteLaw, foci: list[Focus]) -> bool:
     """Say whether the law passes over a focus, with few nodes within its scale."""
-    offsets = law.domain.shortest(law.x - focus.centre)
-    is_passed = offsets.min() < 0 < offsets.max()
-    return bool(is_passed and np.sum(np.abs(offsets) < focus.scale) < _NODES_PER_FOCUS)
+    for centre, scale in foci:
+        offsets = law.domain.shortest(law.x - centre)
+        near = np.count_nonzero(np.abs(offsets) < scale)
+        if offsets.min() < 0 < offsets.max() and near < _NODES_PER_FOCUS:
+            return True
+    return False
 
 
 def _fills_a_circle(law: DiscreteLaw) -> bool:
-    """Say whether the law leaves less than a coarse cell of a circle free."""
-    return law.domain.is_periodic and np.ptp(law.x) >= law.domain.width * (
-        1 - spacing(0)
-    )
+    """Say whether the law leaves less than a tenth of a circle free."""
+    return law.domain.is_periodic and np.ptp(law.x) >= law.domain.width * _FILLED
 
 
 def _on_a_turn(
@@ -113,6 +113,7 @@ def _on_a_turn(
 def _across_valleys(given: Distribution, law: DiscreteLaw, level: int) -> DiscreteLaw:
     """Take cells of the line instead, if the quantiles leap from one mode to the next."""
     gaps = np.diff(law.x)
+    # Quantiles that crowd at an edge grow as quickly, but their gaps are small.
     around = np.maximum(gaps[:-4], gaps[4:]).clip(spacing(level) * law.scale / 2)
     has_valley = (gaps[2:-2] > _VALLEY * around).any() and hasattr(given.law, "cdf")
     return _in_cells(given.cdf, law, level, []) if has_valley else law

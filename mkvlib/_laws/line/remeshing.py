@@ -134,7 +134,10 @@ def fit(
 def _edges(
     zeros: Sequence[float] | Array, law: DiscreteLaw, low: float, high: float
 ) -> list[Focus]:
-    """Return a focus at each zero that a tail, `low` or `high`, is over half way to."""
+    """Return a focus at each zero that a tail, `low` or `high`, is over half way to.
+
+    Its scale is well below the gap, so that the margin of nodes stops short of the zero.
+    """
     return [
         Focus(zero, power_of_two(gap / 4))
         for zero in zeros

@@ -1,6 +1,7 @@
 """The law of a scheme in one dimension, by iterating its transfer operator on a grid."""
 
 from collections.abc import Container, Iterator
+from functools import partial
 from itertools import islice
 from typing import Any
 
@@ -20,7 +21,7 @@ from ..law import Law
 from ..refinement import Refinement, Unresolved
 from .distance import relative_distance
 from .frozen import FrozenEquation
-from .initial import initial_masses, resolving
+from .initial import initial_masses, misses, resolving
 from .remeshing import Outgrown
 from .thin_features import Survey, caveat
 from .transfer import TransferOperator
@@ -72,20 +73,16 @@ def grid_measures(
     the two differ, finer grids start again from time zero and catch up.
     """
     done = 0
-    for level in _REFINEMENT.levels[1:-1]:
+    for level in _REFINEMENT.levels[1:]:
         walks = (walk(model, start, grid, scheme, k, ()) for k in (level - 1, level))
-        try:
-            for coarse, fine in islice(zip(*walks, strict=True), done, None):
-                due = done < _EARLY_STEPS or done % _INTERVAL == 0
-                if due and not _moment_gap(coarse, fine) <= _REFINEMENT.aim:
-                    break
-                yield fine.measure(grid.time(done))
-                done += 1
-            else:
-                return
-        except ConvergenceError:
-            if level > _REFINEMENT.trusted:
-                raise
+        for coarse, fine in islice(zip(*walks, strict=True), done, None):
+            due = done < _EARLY_STEPS or done % _INTERVAL == 0
+            if due and not _moment_gap(coarse, fine) <= _REFINEMENT.aim:
+                break
+            yield fine.measure(grid.time(done))
+            done += 1
+        else:
+            return
     raise Unresolved(_UNRESOLVED.format(grid.time(done), remedy(scheme, model)))
 
 
@@ -104,8 +101,8 @@ def walk(
         equation = FrozenEquation(model, law, grid.t0)
         equation.require_usable(scheme)
         survey = Survey(equation, _SCAN_SIZE)
-        state = law
-    operator = TransferOperator(model, scheme, level, survey)
+        state = law = resolving(law, level, survey.foci)
+    operator, last_step = TransferOperator(model, scheme, level, survey), None
     for k in range(grid.n_steps):
         yield law
         # Quantiles need the density itself, where smooth averages do not.
@@ -114,8 +111,12 @@ def walk(
         try:
             with np.errstate(all="ignore"):
                 survey.update(equation)
-                state = resolving(state, level, survey.foci)
-                state = operator.advance(state, equation.mu, h, dense, first=k == 0)
+                if last_step and misses(state, survey.foci):
+                    state = last_step()  # again, onto nodes for a spike that is new
+                last_step = partial(
+                    operator.advance, state, equation.mu, h, dense, k == 0
+                )
+                state = last_step()
                 law = operator.position(state, equation.mu, h, dense)
         except Outgrown as error:
             raise ConvergenceError(f"{error} {remedy(scheme, model)}") from None
@@ -124,6 +125,7 @@ def walk(
 
 def fits_grid(model: Model, scheme: Scheme) -> bool:
     """Say whether the scheme's law is that of a Markov chain on the line."""
+    # A scheme's own state is a second coordinate.
     # A wall mirrors only the sum of the two half kicks, so they cannot be told apart.
     is_mirrored = scheme.uses_previous_increment and model.state_space.has_walls
     return model.dim == 1 and not (scheme.init or is_mirrored)

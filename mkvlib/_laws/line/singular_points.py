@@ -14,7 +14,7 @@ from .stretching import power_of_two
 
 _DISTANCES = np.geomspace(1e-12, 1e12, 241)  # in lengths of the law
 _OFFSETS = np.concatenate([-_DISTANCES[::-1], [0], _DISTANCES])
-_EVEN_POINTS = 512  # in a turn of a circle, or between two walls
+_EVEN_POINTS = 512  # in a turn of a circle
 # A bracket is cut into so many parts, so many times: more than the digits of a float.
 _PARTS, _ROUNDS = 64, 11
 _DIP = 1.01  # a neighbour this many times larger marks a dip, and not rounding
@@ -32,10 +32,6 @@ def scan(equation: FrozenEquation, x: float) -> Array:
         return domain.width * (math.floor(x / domain.width) + turns)
     offsets = power_of_two(equation.length) * _OFFSETS
     points = np.append(offsets, x + offsets)
-    if math.isfinite(domain.width):
-        points = np.append(
-            points, np.linspace(domain.low, domain.high, _EVEN_POINTS + 1)
-        )
     return np.unique(domain.nearest(points))
 
 

@@ -112,7 +112,7 @@ class TransferOperator:
     ) -> None:
         self.model, self.scheme, self.level, self.survey = model, scheme, level, survey
         # Few values give accurate expectations; a density needs those of `dense_rule`.
-        # Their number about doubles with each level, so that refinement tests them too.
+        # Their number grows with each level, so that refinement tests them too.
         self.quick_rule = gauss_rule(6 + 5 * level + level**2)
 
     @property
@@ -193,6 +193,7 @@ class TransferOperator:
         gap = _LANDING * spacing(self.level) * scale / kick if kick * scale > 0 else 1.0
         if is_smooth:
             image = DiscreteLaw(trial.points.mean(axis=0), state.w, state.domain)
+            # The gap halves with each level, so that refinement tests this rule too.
             gap = max(
                 gap, _WIDEST_GAP * min(image.scale / state.scale, 1) / 2**self.level
             )
@@ -216,6 +217,7 @@ class TransferOperator:
         """Return what each increment adds in its own step, which must be all it does."""
         x = mu.law.probes()
         x[0] += abs(x[0])  # a point mass has all its probes in one place
+        # Each probe has another increment before it, which must not matter either.
         before = np.linspace(0, 1, len(x)) + 0 * normals
         both = self._step(x, mu, h, np.vstack([normals, 0 * normals]), before[0][None])
         kicks = both[: len(normals)] - both[len(normals) :]

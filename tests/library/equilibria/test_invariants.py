@@ -76,3 +76,17 @@ def test_a_mean_is_kept_between_walls_that_nothing_hits():
 def test_a_model_that_is_undefined_at_a_trial_law_conserves_nothing():
     model = mk.Model(lambda x, mu: np.log(mu.var() - 0.5) * attract(x, mu), 1)
     assert not len(trials(model).conserved().rows)
+
+
+def test_a_mean_is_conserved_in_single_precision():
+    model = mk.Model(lambda x, mu: attract(x, mu).astype("f4"), 1)
+    assert len(trials(model).conserved().rows) == 1
+
+
+@pytest.mark.parametrize("side", [1, -1])
+def test_trial_laws_keep_to_where_the_law_lies(side):
+    model = mk.Model(
+        lambda x, mu: mu.expect(lambda y: np.log(side * y)) * attract(x, mu), 1
+    )
+    nodes = side * np.linspace(0.01, 9, 20)[:, None]
+    assert len(Trials(model, np.full(1, side), np.ones(1), nodes).conserved().rows) == 1

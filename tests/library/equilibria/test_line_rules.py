@@ -6,7 +6,7 @@ from scipy import optimize, stats
 
 import mkvlib as mk
 from tests.library.grid_models import pull
-from tests.library.known_laws import attract, pos
+from tests.library.known_laws import attract, gibbs, pos
 
 
 def test_no_mass_reaches_a_natural_boundary():
@@ -145,12 +145,12 @@ def test_a_low_spike_on_a_slope():
 @pytest.mark.slow
 def test_a_spike_that_appears_later():
     def drift(x, mu):
-        return (mu.t > 6.35) * 5 * np.exp(-(((x - 0.3) / 0.01) ** 2) / 2) - x
+        return (mu.t > 6.35) * 5 * np.exp(-(((x - 0.33) / 0.002) ** 2) / 2) - x
 
     at_rest = stats.norm(0, 1.9**-0.5)
     (law,) = mk.evolve_law(mk.Model(drift, 1), at_rest, h=0.1, t_end=6.5)
-    area = 5 * 0.01 * np.sqrt(2 * np.pi)
-    assert law.mean() == pytest.approx(0.1 * area * at_rest.pdf(0.3), rel=0.01)
+    area = 5 * 0.002 * np.sqrt(2 * np.pi)
+    assert law.mean() == pytest.approx(0.1 * area * at_rest.pdf(0.33), rel=0.01)
 
 
 def test_a_node_on_a_jump_does_not_break_a_symmetry():
@@ -278,3 +278,72 @@ def test_a_feedback_may_be_thousands_of_times_the_pull():
 def test_a_law_that_cools_quickly_ends_as_a_point():
     model = mk.Model(lambda x, mu: -x, lambda x, mu: 0.3 * pos(mu.var()))
     assert mk.invariant_law(model, x0=stats.norm()).std() == 0
+
+
+def test_a_point_with_no_noise_moves_on_though_at_first_nothing_holds_it():
+    assert mk.invariant_law(
+        mk.Model(lambda x, mu: 1 - mu.mean() * x, 0)
+    ).mean() == pytest.approx(1)
+
+
+def test_a_scheme_that_conserves_the_mean_need_not_be_followed():
+    law = mk.invariant_law(mk.Model(attract, 1), 1e-4, stats.expon())
+    assert (law.mean(), law.var()) == pytest.approx((1, 1 / (2 - 1e-4)))
+
+
+def test_an_extinct_population_is_checked_beside_zero_where_its_noise_is_undefined():
+    model = mk.Model(lambda x, mu: -x, lambda x, mu: np.sqrt(x))
+    assert mk.invariant_law(model, x0=1).mean() == 0
+
+
+@pytest.mark.slow
+def test_a_travelling_law_does_not_pass_through_a_wall():
+    model = mk.Model(
+        lambda x, mu: np.where(mu.mean() > 101, 1, -1),
+        0.01,
+        domain=mk.Interval(0, np.inf),
+    )
+    assert mk.invariant_law(model, x0=100).mean() == pytest.approx(5e-5, rel=1e-4)
+
+
+def test_a_very_slow_mean_goes_hundreds_of_widths():
+    model = mk.Model(lambda x, mu: attract(x, mu) + 1e-5 * (300 - mu.mean()), 1)
+    assert mk.invariant_law(model).mean() == pytest.approx(300, abs=1e-3)
+
+
+def test_a_thin_notch_on_a_circle():
+    def notch(x):
+        return 9 * np.exp(-(((x - 2) / 1e-3) ** 2) / 2)
+
+    model = mk.Model(
+        lambda x, mu: -notch(x) * (x - 2) / 1e-6, 2**0.5, domain=mk.Circle()
+    )
+    exact, _ = gibbs(notch, 0, 2 * np.pi, [1.99, 2, 2.01])
+    assert mk.invariant_law(model, x0=5).mean() == pytest.approx(exact, abs=1e-4)
+
+
+@pytest.mark.parametrize("height", [lambda x: 1e-7, lambda x: np.abs(x) > 12])
+def test_spikes_that_are_too_low_or_too_far_do_not_count(height):
+    def drift(x, mu):
+        return height(x) * np.exp(-((np.sin(20 * x) / 0.1) ** 2)) - np.sign(x)
+
+    assert mk.invariant_law(mk.Model(drift, 0.5)).var() == pytest.approx(
+        1 / 32, rel=1e-3
+    )
+
+
+def test_a_start_that_is_split_three_ways_is_not_taken_for_two():
+    model = mk.Model(lambda x, mu: -x * (x - 0.5) * (x - 1) * (x - 5) * (x - 10), 0)
+    with pytest.raises(mk.ConvergenceError, match="split between regions"):
+        mk.invariant_law(model, x0=[-0.1, 1.1, 9])
+
+
+def test_a_start_on_a_circle_is_split_though_its_ends_meet():
+    model = mk.Model(lambda x, mu: -np.sin(2 * x), 0, domain=mk.Circle())
+    law = mk.invariant_law(model, x0=[0.1, 3, 6.2])
+    assert law.expect(np.cos) == pytest.approx(1 / 3, abs=1e-3)
+
+
+def test_a_start_with_no_noise_is_split_between_two_wells():
+    law = mk.invariant_law(mk.Model(lambda x, mu: x - x**3, 0), x0=[-0.5, 0.4, 2])
+    assert (*law.points[:, 0], law.mean()) == pytest.approx((-1, 1, 1 / 3), abs=1e-3)

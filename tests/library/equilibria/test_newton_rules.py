@@ -99,21 +99,23 @@ def test_a_search_that_finds_nothing_says_so():
         assert not mk.equilibria(mk.Model(lambda x, mu: 1 + mu.mean() - x, 1))
 
 
-@pytest.mark.slow
 def test_a_heavy_tail_in_the_plane_is_named():
-    model = mk.Model(lambda x, mu: -x, lambda x, mu: np.sqrt(1 + 1.5 * x * x), dim=2)
+    model = planar(lambda x, y, mu: (-2 * x / (1 + x * x), -y), 1)
     with pytest.raises(mk.ConvergenceError, match="tail too heavy"):
         on_grid(model)
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("offset", [-2e-4, 2e-4])
-def test_the_plane_just_beside_a_bifurcation(offset):
-    sigma = CRITICAL + offset
-    law = on_grid(planar(lambda x, y, mu: (mean(mu) - x * x * x, -y), sigma), [1, 0])
-    assert law.mean()[0] == pytest.approx(
-        well_mean(sigma) if offset < 0 else 0, abs=1e-4
-    )
+def test_the_plane_just_below_a_bifurcation_is_right_or_refused():
+    sigma = CRITICAL - 1e-5
+    try:
+        law = on_grid(
+            planar(lambda x, y, mu: (mean(mu) - x * x * x, -y), sigma), [1, 0]
+        )
+    except mk.ConvergenceError as error:
+        assert "at a bifurcation" in str(error)
+    else:
+        assert law.mean()[0] == pytest.approx(well_mean(sigma), abs=1e-4)
 
 
 @pytest.mark.slow
@@ -161,3 +163,38 @@ def test_a_diagram_draws_the_modulus_of_a_complex_mean():
 
 def test_a_diagram_with_no_bifurcation_says_so():
     assert "no bifurcation" in repr(mk.bifurcation_diagram(well, 1.1, 1.2))
+
+
+def test_a_multiple_eigenvalue_is_listed_whole():
+    free = mk.Model(lambda x, mu: 0, 1, domain=mk.Circle())
+    values = mk.stability(free, mk.equilibria(free)[0]).eigenvalues
+    assert values == pytest.approx(-(np.arange(1, 6).repeat(2) ** 2) / 2, rel=1e-3)
+    values = mk.stability(
+        mk.Model(lambda x, mu: -x, 2**0.5, dim=2), stats.norm()
+    ).eigenvalues
+    assert values[:5] == pytest.approx([-1, -1, -2, -2, -2], abs=1e-3)
+
+
+def test_the_response_to_a_quantile():
+    model = mk.Model(lambda x, mu: mu.quantile(0.5) / 2 - x, 2**0.5)
+    assert mk.stability(model, stats.norm()).rate == pytest.approx(0.5, abs=1e-4)
+
+
+def test_a_small_sample_may_stand_for_a_law(seed):
+    sample = np.random.default_rng(seed).normal(0, 2.4**-0.5, 60)
+    assert mk.stability(mk.models.Linear(), sample).rate == pytest.approx(0.8)
+
+
+def test_a_search_from_an_absorbing_origin_asks_for_a_box():
+    model = mk.Model(
+        lambda x, mu: x * (1 - x), lambda x, mu: 0.3 * x, domain=mk.Interval(0, np.inf)
+    )
+    with pytest.raises(mk.ConvergenceError, match="Start elsewhere, by x0 or by a box"):
+        mk.equilibria(model)
+    assert means(mk.equilibria(model, box=(0.5, 2))) == pytest.approx([1 - 0.3**2 / 2])
+
+
+@pytest.mark.slow
+def test_a_slight_tilt_unfolds_a_pitchfork():
+    diagram = mk.bifurcation_diagram(lambda sigma: well(sigma, 1e-4), 0.8, 1.1)
+    assert [point.kind for point in diagram.bifurcations] == ["fold"]

@@ -298,3 +298,12 @@ def test_small_systems_that_hop_between_equilibria_are_not_believed(seed):
     model = mk.models.DoubleWell(sigma=0.93)
     with pytest.raises(mk.ConvergenceError, match="No unique equilibrium"):
         mk.stationary_expectation(model, np.square, 1, tolerance=0.1, rng=seed)
+
+
+def test_a_heavy_tail_far_below_the_tolerance_does_not_matter(seed):
+    def f(x):
+        return 1 + 1e-15 / np.abs(x)
+
+    model = mk.Model(lambda x, mu: -x, 1)
+    estimate = mk.stationary_expectation(model, f, 1, tolerance=0.01, rng=seed)
+    assert estimate.value == pytest.approx(1)

@@ -148,3 +148,10 @@ def test_ranks_are_read_on_a_grid_that_travels():
     assert (law.mean(), law.var()) == pytest.approx(
         (60, (1 - np.exp(-6)) / 2), abs=1e-4
     )
+
+
+@pytest.mark.slow
+def test_a_pulse_is_felt_by_a_law_that_hardly_changes():
+    model = mk.Model(lambda x, mu: 50.0 * (0.6 < mu.t < 0.62), 1)
+    (law,) = mk.evolve_law(model, stats.norm(0, 10), t_end=1)
+    assert law.mean() == pytest.approx(1, abs=1e-4)

@@ -97,10 +97,14 @@ def test_a_density_on_a_circle_feels_a_spike(centre, width):
 @pytest.mark.slow
 def test_a_spike_is_found_where_a_law_travels_to():
     # From the start it is far too thin to see, for its distance.
-    model = mk.Model(lambda x, mu: 1e4 * (mu.t < 0.05) + 30 * spike(x, 1000.2, 0.01), 1)
+    model = mk.Model(
+        lambda x, mu: 1e4 * (mu.t < 0.05) + 100 * spike(x, 1000.23, 0.003), 1
+    )
     area, before = 0.3 * TURN**0.5, stats.norm(1000, 1.1**0.5)
     law = law_at(model, stats.norm(), 2)
-    assert law.mean() - 1000 == pytest.approx(0.1 * area * before.pdf(1000.2), rel=0.01)
+    assert law.mean() - 1000 == pytest.approx(
+        0.1 * area * before.pdf(1000.23), rel=0.01
+    )
 
 
 @pytest.mark.slow
@@ -132,3 +136,21 @@ def test_what_a_grid_cannot_follow_is_refused():
     two_noises = mk.Model(lambda x, mu: 0, [[1, 1]], noise_dim=2)
     with pytest.raises(ValueError, match="uses more of the increment"):
         law_at(two_noises, 0, 1, scheme=scheme)
+
+
+def test_a_negligible_tail_may_land_where_the_drift_is_undefined():
+    law = law_at(mk.Model(lambda x, mu: 0 * np.sqrt(7.5 + x) - x, 2**0.5), 0, 30)
+    assert law.var() == pytest.approx((1 - 0.81**30) / 0.95)
+
+
+def test_a_law_starts_as_it_was_given():
+    law = law_at(FREE, 0, 3)
+    assert (law_at(FREE, law, 0).weights == law.weights).all()
+
+
+@pytest.mark.slow
+def test_a_true_law_that_no_two_grids_agree_on_stops_a_run():
+    # With h = 1 the mean follows the chaotic logistic map.
+    model = mk.Model(lambda x, mu: 4 * mu.mean() * (1 - mu.mean()) - x, 0.01)
+    with pytest.raises(mk.ConvergenceError, match="finest grids disagree"):
+        mk.simulate(model, 0.3, n_particles=1, h=1, t_end=90, law="true", rng=0)

@@ -158,3 +158,15 @@ def test_the_models_of_the_table_are_quiet(name, seed):
     model, starts, *_ = (LINE | PLANE)[name]
     for scheme in "euler", "tamed":
         assert is_quiet(model, starts[0], 2, scheme, seed)
+
+
+@pytest.mark.parametrize("t_end", np.arange(20, 28, 0.5))
+def test_a_limit_cycle_is_no_instability(t_end):
+    def van_der_pol(z, mu):
+        x, v = z[..., 0], z[..., 1]
+        return np.stack([v, 2 * (1 - x * x) * v - x], -1)
+
+    # A warning would fail the test.
+    model = mk.Model(van_der_pol, 0, dim=2)
+    run = mk.simulate(model, [2, 0], n_particles=1, h=0.02, t_end=t_end)
+    assert np.abs(run.final[:, 0]) < 2.1
