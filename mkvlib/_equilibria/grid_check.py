@@ -19,6 +19,7 @@ from .._inputs.arguments import Array
 from .._laws.line.transfer import even_rule
 from .weak_form import TestFunctions, generator_values
 
+_WEIGHTLESS = 1e-11  # a node this light may lie where the coefficients are undefined
 _RULE = even_rule(0.1)  # fine enough for a mirror's kink
 
 
@@ -54,6 +55,8 @@ def weak_residual(
         return np.tensordot(_RULE.masses, tests(x, moves[..., None]) - tests(x), 1)
 
     terms = w[:, None] * changes(x.copy())
+    is_light = np.abs(w) < _WEIGHTLESS
+    terms[is_light] = np.nan_to_num(terms[is_light], posinf=0, neginf=0)
     gross = np.abs(terms).sum(axis=0)
     for shift in (beside, -beside) if beside else ():
         gross += np.abs(w) @ np.nan_to_num(np.abs(changes(x + shift)), posinf=0)

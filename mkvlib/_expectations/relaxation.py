@@ -115,7 +115,7 @@ def _distant_starts(search: WellSearch) -> Array:
     offsets = signs * reach * rng.uniform(_DISTANT[0] / _DISTANT[1], 1, signs.shape)
     rays = search.centre + np.linspace(0, 1, _WAYPOINTS)[:, None] * offsets[:, None]
     reached = search.is_reachable(rays, np.ones((2, model.n_motions))).sum(axis=1)
-    # Stop one waypoint before the last that can be reached, since a wall may be singular.
+    # Stop one waypoint before the last that can be reached, since the end may be singular.
     sides = np.take_along_axis(rays, (reached - 2).clip(0)[:, None], axis=1)[:, 0]
     rests = search.wells(lambda x: own_drift(model, x[:, None])[:, 0])[0]
     wells = np.vstack([search.centre, rests])

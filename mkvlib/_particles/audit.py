@@ -174,12 +174,15 @@ def _spirals_out(z: complex, early: Array, late: Array, steps: int) -> bool:
     """Say whether a mode that turns by under a right angle has grown by the step's doing.
 
     The equation may hold it on an orbit. So the step must add to its growth, and its
-    amplitude, whatever the phase, must have grown between the `early` and `late` moves.
+    amplitude, whatever the phase, must have grown between the `early` and `late` moves at
+    half the rate of z or more.
     """
     # Subtracting z̄ times the move before leaves the z-mode of a conjugate pair.
     then, now = (_size(m[1] - z.conjugate() * m[0]) for m in (early, late))
     added = (np.log(abs(z)) - max(z.real - 1, 0)) * steps
-    return bool(added > np.log(_GROWTH) and now > _GROWTH * then)
+    return bool(
+        added > np.log(_GROWTH) and now > max(_GROWTH, np.abs(z) ** (steps / 2)) * then
+    )
 
 
 def _own_factor(move: Move, x: Array, moves: Array, k: int) -> float:

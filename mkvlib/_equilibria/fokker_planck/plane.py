@@ -21,8 +21,8 @@ from ..._laws.fokker_planck.atoms import Atoms
 from ..._laws.fokker_planck.density import Density
 from ..._laws.fokker_planck.method_of_lines import Flow
 from ..._laws.fokker_planck.operator import FokkerPlanck
-from ..._laws.fokker_planck.pilot import Pilot, scout
-from ..._laws.fokker_planck.tensor_grid import REFINEMENT, Level
+from ..._laws.fokker_planck.pilot import scout
+from ..._laws.fokker_planck.tensor_grid import Level
 from ..._laws.law import Law
 from ..._laws.moments import swing
 from ..._laws.refinement import Unresolved
@@ -34,8 +34,6 @@ from .spectrum import Spectrum, spectrum
 # Gaps, as in `Density.gap`. Within the first, a stable equilibrium is taken to attract
 # the law. Within the second, the law has reached an equilibrium, stable or not.
 _NEAR, _REACHED = 0.02, 1e-6
-# A coarse grid can mistake the sign of an eigenvalue below this share of the particles' rate.
-_MARGINAL = 2e-3
 # A swing is undamped if it is within this share of that in the window before.
 _UNDAMPED = 0.02
 _LEAST_SWING = (
@@ -77,16 +75,7 @@ def planar_law(model: Model, x0: Any, box: Any) -> Law:
     box = read_box(box, model)
     try:
         atoms = Atoms(InitialCondition(x0, model))
-        pilot = scout(model, atoms, NO_TIME)
-        try:
-            density, neutral, modes = _settle(
-                model, atoms, pilot, _COARSE._replace(box=box)
-            )
-            is_sure = modes is None or _is_confirmed(model, density, neutral, modes)
-        except NoRoot:
-            is_sure = False
-        if not is_sure:  # near a bifurcation the coarse grid may lead to the wrong law
-            density, neutral, modes = _settle(model, atoms, pilot, Level.of(2, box))
+        density, neutral, modes = _settle(model, atoms, _COARSE._replace(box=box))
         if box is not None:
             _require_inside(density, box)
         found = refine(model, density, neutral, box)
@@ -102,27 +91,13 @@ def planar_law(model: Model, x0: Any, box: Any) -> Law:
 
 
 def _settle(
-    model: Model, atoms: Atoms, pilot: Pilot, level: Level
+    model: Model, atoms: Atoms, level: Level
 ) -> tuple[Density, Neutral, Spectrum | None]:
-    start = atoms.on(pilot.grid(model, atoms, level, np.zeros(model.dim, dtype=bool)))
-    return _follow(Flow(model, atoms, pilot, NO_TIME, level), start)
-
-
-def _is_confirmed(
-    model: Model, root: Density, neutral: Neutral, modes: Spectrum
-) -> bool:
-    """Say whether the root's stability is clear, or else the same on a finer grid."""
-    if abs(modes.values[0].real) > _MARGINAL * modes.rate:
-        return True
-    finer = solve(model, root.on(root.grid.refined(REFINEMENT**2)), neutral)
-    is_same = spectrum(model, finer, neutral, 1).n_unstable == modes.n_unstable
-    return is_same and finer.gap(root) < _NEAR
-
-
-def _follow(flow: Flow, start: Density) -> tuple[Density, Neutral, Spectrum | None]:
     """Follow the law over windows that each double the time, and try Newton after each."""
-    model, steps = flow.model, islice(flow.steps(), _MOST_STEPS)
-    amplitude = 0.0
+    pilot = scout(model, atoms, NO_TIME)
+    start = atoms.on(pilot.grid(model, atoms, level, np.zeros(model.dim, dtype=bool)))
+    flow = Flow(model, atoms, pilot, NO_TIME, level)
+    steps, amplitude = islice(flow.steps(), _MOST_STEPS), 0.0
     if not FokkerPlanck(model, flow.density.grid).reads(flow.density.w):
         # The equation is linear, and has one invariant law: it need not be followed.
         neutral = Neutral.of(model, flow.density).holding(start)

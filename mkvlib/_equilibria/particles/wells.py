@@ -121,17 +121,13 @@ class WellSearch:
     def is_reachable(self, rays: Array, dw: Array) -> Array:
         """Say how far along `rays` (k, n, d) each coordinate can go, with noise `dw` (k, m).
 
-        It cannot pass a wall, or a point where its noise vanishes and changes sign, as when
+        It cannot pass a point where its noise vanishes and changes sign, as when
         a population dies out, or a point where the coefficients have no value.
         """
         x = rays.reshape(-1, self.model.dim)
         noise = self.model.noise(x, self.mu, np.repeat(dw, rays.shape[1], axis=0))
         signs = np.sign(noise + 0 * self.drift(x)).reshape(rays.shape)
-        is_open = signs == signs[:, :1]
-        for k, domain in enumerate(self.space):
-            if domain.walls:
-                is_open[..., k] &= domain.nearest(rays[..., k]) == rays[..., k]
-        return np.logical_and.accumulate(is_open, axis=1)
+        return np.logical_and.accumulate(signs == signs[:, :1], axis=1)
 
     def distances(self, x: Array, y: Array) -> Array:
         return self.length(self.space.gap(x, y))

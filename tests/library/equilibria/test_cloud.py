@@ -219,6 +219,6 @@ def test_a_clouds_scheme_must_suit_the_noise():
 
 
 def test_a_cloud_keeps_a_conserved_mean_under_multiplicative_noise(seed):
-    model = mk.Model(lambda x, mu: mu.mean() - x, lambda x, mu: x / 2, dim=2)
+    model = mk.Model(lambda x, mu: mu.mean() - x, lambda x, mu: np.exp(-x * x), dim=2)
     law = mk.invariant_law(model, 0.05, 1, rng=seed, cloud_size=500)
     assert law.mean() == pytest.approx(1, abs=1e-5)

@@ -347,3 +347,34 @@ def test_a_start_on_a_circle_is_split_though_its_ends_meet():
 def test_a_start_with_no_noise_is_split_between_two_wells():
     law = mk.invariant_law(mk.Model(lambda x, mu: x - x**3, 0), x0=[-0.5, 0.4, 2])
     assert (*law.points[:, 0], law.mean()) == pytest.approx((-1, 1, 1 / 3), abs=1e-3)
+
+
+def test_a_start_with_mass_on_a_natural_boundary_keeps_it_there():
+    model = mk.Model(lambda x, mu: x * (1 - x - mu.mean() / 2), lambda x, mu: x / 2)
+    with pytest.raises(mk.ConvergenceError, match="split between regions"):
+        mk.invariant_law(model, x0=[0, 1])
+
+
+@pytest.mark.slow
+def test_a_narrow_kernel_is_not_taken_for_a_spike_at_every_node():
+    def drift(x, mu):
+        return mu.interact(lambda x, y: (x - y) * np.exp(-((x - y) ** 2) / 1e-4), x) - x
+
+    # So short a force acts like a noise of a few millionths.
+    (law,) = mk.evolve_law(mk.Model(drift, 1), stats.norm(), h=0.1, t_end=0.2)
+    assert law.var() == pytest.approx(0.81**2 + 0.181, abs=1e-4)
+
+
+@pytest.mark.slow
+def test_a_kernel_with_a_pole_puts_none_in_the_drift_of_a_law():
+    def drift(x, mu):
+        return 1e-3 * mu.interact(lambda x, y: 1 / (x - y), x, skip_self=True) - x
+
+    # By Itô's formula for x², 2 var = 1 + 0.001.
+    law = mk.invariant_law(mk.Model(drift, 1), x0=stats.norm())
+    assert law.var() == pytest.approx(1.001 / 2, abs=2e-4)
+
+
+def test_the_check_passes_over_a_weightless_tail_where_the_drift_is_undefined():
+    model = mk.Model(lambda x, mu: 1e-3 * np.sqrt(7.5 + x) - x, 2**0.5)
+    assert mk.invariant_law(model, 0.1).var() == pytest.approx(1 / 0.95, rel=1e-3)

@@ -170,3 +170,9 @@ def test_a_limit_cycle_is_no_instability(t_end):
     model = mk.Model(van_der_pol, 0, dim=2)
     run = mk.simulate(model, [2, 0], n_particles=1, h=0.02, t_end=t_end)
     assert np.abs(run.final[:, 0]) < 2.1
+
+
+def test_taming_may_lag_for_a_few_steps_from_far_away():
+    model = mk.Model(lambda x, mu: -(x**3), 0)
+    run = mk.simulate(model, 10, n_particles=1, h=0.05, t_end=20, scheme="tamed")
+    assert run.final == pytest.approx(40**-0.5, rel=0.05)
