@@ -68,8 +68,8 @@ class _Relaxation:
             self.shorten(1 - rho)
         self.last, self.plain_steps = 0.0, self.plain_steps + 1
         if self.plain_steps >= _PLAIN_STEPS:
-            # Residuals that grow have no sum, and this doubles them.
-            reach = float(ratio(1, abs(1 - rho)))
+            # Residuals that grow have no sum: let them grow by half, lest a basin be skipped.
+            reach = float(ratio(1 if rho < 1 else 1 / 2, abs(1 - rho)))
             self.last, self.plain_steps = min(reach, self.largest), 0
             self.largest = _TRUST * self.last
         return self.damping * self.last

@@ -108,7 +108,7 @@ class _March:
         law = self.law
         self.scale = max(law.scale, self.floor)
         if not self.chain.suits(law, self.scale):
-            equation = FrozenEquation(self.model, law, length=self.scale)
+            equation = FrozenEquation(self.model, law)
             self.chain = Chain(equation, self.scale, self.level, self.foci)
             law = self.law = self.chain.holding(self.chain.w)
         self.values = self._coefficients(law)

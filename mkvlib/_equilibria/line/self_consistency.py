@@ -45,7 +45,7 @@ class SelfConsistency:
         self.survey = Survey(first, SCAN_SIZE)
 
     def freeze(self, law: DiscreteLaw) -> FrozenEquation:
-        return FrozenEquation(self.model, law, length=self.length)
+        return FrozenEquation(self.model, law)
 
     def operator(self, scheme: Scheme, level: int = 0) -> TransferOperator:
         return TransferOperator(self.model, scheme, level, self.survey)

@@ -50,9 +50,9 @@ def stationary_vector(
             grid = operator.grid_for(landing, guess, (2 + attempt) * _MARGIN)
         except Outgrown:
             break
-        guess = grid.deposit(guess)
-        rule = operator.dense_rule(guess, mu, h)
-        landing = _solve(grid, operator.land(guess, mu, h, rule))
+        # A coarse law leaves gaps on a finer grid, which the rule would take for valleys.
+        rule = operator.dense_rule(state, mu, h)
+        landing = _solve(grid, operator.land(grid.deposit(guess), mu, h, rule))
         state, moved, span = landing.source, landing.law(), np.ptp(grid.x)
         is_lost = grid.loses(moved.x)
         far = np.minimum(np.abs(moved.x[is_lost] - state.location), span) / state.scale

@@ -19,16 +19,11 @@ _DISTANCES, _RESOLVED = np.geomspace(1e-60, 1e60, 361), 1e-13
 
 
 class FrozenEquation:
-    """The coefficients of `model` at the measure of `law`. Call it for b and σ².
+    """The coefficients of `model` at the measure of `law`. Call it for b and σ²."""
 
-    A point mass has no scale of its own, and takes the `length` if one is given.
-    """
-
-    def __init__(
-        self, model: Model, law: DiscreteLaw, t: float = NO_TIME, length: float = 0.0
-    ) -> None:
+    def __init__(self, model: Model, law: DiscreteLaw, t: float = NO_TIME) -> None:
         self.model, self.law, self.domain = model, law, law.domain
-        self.mu, self._length = law.measure(t), length
+        self.mu = law.measure(t)
 
     def __call__(self, x: Array) -> Array:
         """Return b and σ² at the points `x`, stacked along a new first axis."""
@@ -49,7 +44,7 @@ class FrozenEquation:
     @cached_property
     def length(self) -> float:
         """The unit in which every other length is judged."""
-        return self.law.scale or self._length or self.local_length(self.law.location)
+        return self.law.scale or self.local_length(self.law.location)
 
     def local_length(self, x: float) -> float:
         """Return the distance from `x` over which the coefficients begin to change."""

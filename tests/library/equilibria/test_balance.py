@@ -1,5 +1,7 @@
 """The check of an invariant law passes exact laws, and rejects those that are near."""
 
+from dataclasses import replace
+
 import numpy as np
 import pytest
 from scipy import stats
@@ -73,18 +75,21 @@ def test_in_a_cloud(shift, heat, passes, seed):
     assert cloud_verdict(KINETIC, State(x), rng).passes == passes
 
 
-@pytest.mark.parametrize(
-    "spoil",
-    [
-        lambda law: law.shifted(0.05),
-        lambda law: DiscreteLaw(1.05 * law.x, law.w, chart=Chart(1.05 * law.x)),
-    ],
-    ids=["shifted", "heated"],
-)
+def heated(law):
+    return DiscreteLaw(1.05 * law.x, law.w, chart=Chart(1.05 * law.x))
+
+
+def rippled(law):
+    """Such masses make the check's own quadrature so poor that it could excuse anything."""
+    w = law.w * (1 + (-1) ** np.arange(len(law.w)) / 2)
+    return replace(heated(law), w=w / w.sum())
+
+
+@pytest.mark.parametrize("spoil", [lambda law: law.shifted(0.05), heated, rippled])
 def test_a_solver_that_errs_is_caught(spoil, monkeypatch):
     solve = line.speed_measure
     monkeypatch.setattr(line, "speed_measure", lambda *given: spoil(solve(*given)))
-    with pytest.raises(mk.ConvergenceError, match="fails its check"):
+    with pytest.raises(mk.ConvergenceError, match=r"fails its check|too rough"):
         mk.invariant_law(ORNSTEIN)
 
 

@@ -222,3 +222,10 @@ def test_a_cloud_keeps_a_conserved_mean_under_multiplicative_noise(seed):
     model = mk.Model(lambda x, mu: mu.mean() - x, lambda x, mu: np.exp(-x * x), dim=2)
     law = mk.invariant_law(model, 0.05, 1, rng=seed, cloud_size=500)
     assert law.mean() == pytest.approx(1, abs=1e-5)
+
+
+def test_a_cloud_that_travels_does_not_oscillate(monkeypatch, seed):
+    monkeypatch.setattr("mkvlib._equilibria.particles.cloud._MOST_STEPS", 2**9)
+    model = mk.Model(lambda x, mu: 1 + mu.mean() - x, 1, dim=2)
+    with pytest.raises(mk.ConvergenceError, match="still changing"):
+        mk.invariant_law(model, 0.1, rng=seed, cloud_size=500)

@@ -173,11 +173,19 @@ def test_a_path_too_long_to_follow_is_left_to_evolve_law():
 
 @pytest.mark.slow
 def test_particles_where_no_grid_holds_the_law(seed):
-    # Euler's step from beside the pole throws mass far out, and across to the other side.
-    model = local(lambda x: 1 / x - x, 1)
-    refused("too rough.*particles from simulate", model, 0.01, 1)
-    x = mk.simulate(model, 1, n_particles=2000, h=0.01, t_end=4, rng=seed).final
-    assert stats.kstest(np.abs(x.ravel()), stats.maxwell(0, 0.5**0.5).cdf).pvalue > 1e-4
+    model = local(lambda x: 10 * np.sin(1e5 * x) - x, 1)
+    refused("too rough.*particles from simulate", model, 0.1, 1)
+    with pytest.warns(mk.AccuracyWarning, match="unstable"):
+        x = mk.simulate(model, 1, n_particles=2000, h=0.1, t_end=6, rng=seed).final
+    # So short a wave acts as a second noise, which adds a variance of ½ to each step.
+    assert x.var() == pytest.approx(0.6 / 0.19, rel=4 * (2 / 2000) ** 0.5)
+
+
+@pytest.mark.slow
+def test_a_step_from_beside_a_pole_has_no_variance():
+    refused(
+        "no invariant law of finite variance", local(lambda x: 1 / x - x, 1), 0.01, 1
+    )
 
 
 @pytest.mark.slow

@@ -57,10 +57,10 @@ def test_a_jump_in_the_noise_that_the_mean_moves_is_no_cycle():
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("x0", [0.05, 0.3, 1, 6.2])
+@pytest.mark.parametrize("x0", [0.05, 0.1, 1, 6.27])
 def test_extrapolation_skips_no_basin_of_a_slow_mean(x0):
-    model = mk.Model(lambda x, mu: attract(x, mu) + 1e-3 * np.sin(mu.mean()), 1)
-    assert mk.invariant_law(model, x0=x0).mean() == pytest.approx(np.pi)
+    model = mk.Model(lambda x, mu: attract(x, mu) + 1e-4 * np.sin(mu.mean()), 1)
+    assert mk.invariant_law(model, x0=x0).mean() == pytest.approx(np.pi, abs=1e-4)
 
 
 def test_an_overshoot_to_where_the_coefficients_are_undefined():
@@ -124,11 +124,12 @@ def test_oscillators_with_no_noise_meet_at_their_mean():
     assert (law.mean(), law.var()) == pytest.approx((5 / 3, 0), abs=1e-3)
 
 
-def test_no_mass_of_a_scheme_slips_across_a_zero_of_the_noise():
-    model = mk.Model(lambda x, mu: -x * np.log(x), lambda x, mu: x / 2)
+@pytest.mark.parametrize("side", [1, -1])
+def test_no_mass_of_a_scheme_slips_across_a_zero_of_the_noise(side):
+    model = mk.Model(lambda x, mu: -x * np.log(side * x), lambda x, mu: x / 2)
     # Under the equation, the logarithm is normal with mean −1/8 and variance 1/8.
-    law = mk.invariant_law(model, 0.02, 1)
-    assert law.mean() == pytest.approx(np.exp(-1 / 16), abs=0.02 / 4)
+    law = mk.invariant_law(model, 0.02, side)
+    assert side * law.mean() == pytest.approx(np.exp(-1 / 16), abs=0.02 / 4)
 
 
 def test_a_schemes_invariant_law_keeps_clear_of_where_it_is_undefined():
@@ -378,3 +379,11 @@ def test_a_kernel_with_a_pole_puts_none_in_the_drift_of_a_law():
 def test_the_check_passes_over_a_weightless_tail_where_the_drift_is_undefined():
     model = mk.Model(lambda x, mu: 1e-3 * np.sqrt(7.5 + x) - x, 2**0.5)
     assert mk.invariant_law(model, 0.1).var() == pytest.approx(1 / 0.95, rel=1e-3)
+
+
+@pytest.mark.parametrize(("drift", "high"), [(-1e-40, np.inf), (0, 1e-40)])
+def test_constant_coefficients_give_a_point_a_length_in_any_unit(drift, high):
+    model = mk.Model(
+        lambda x, mu: drift + 0 * mu.mean(), 1e-40, domain=mk.Interval(0, high)
+    )
+    assert mk.invariant_law(model).mean() / 1e-40 == pytest.approx(0.5)

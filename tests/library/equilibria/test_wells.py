@@ -141,3 +141,14 @@ def test_a_second_equilibrium_is_found_wherever_the_origin_is(seed):
     model = mk.Model(lambda x, mu: mu.mean() + 1 - (x + 1) ** 3, 0.05)
     with pytest.raises(mk.ConvergenceError, match="No unique equilibrium"):
         mk.stationary_expectation(model, np.square, 0, tolerance=0.01, rng=seed)
+
+
+@pytest.mark.slow
+def test_particles_released_in_a_well_keep_their_own_parameters(seed):
+    def drift(z, mu):
+        return np.stack([z[..., 0] - z[..., 0] ** 3, 0 * z[..., 1]], -1)
+
+    # A warning of another well would fail the test.
+    model = mk.Model(drift, [0.8, 0], dim=2)
+    law = mk.invariant_law(model, x0=[0, stats.norm()], rng=seed, cloud_size=1000)
+    assert abs(law.mean()[0]) < 5 / 1000**0.5

@@ -154,3 +154,10 @@ def test_a_true_law_that_no_two_grids_agree_on_stops_a_run():
     model = mk.Model(lambda x, mu: 4 * mu.mean() * (1 - mu.mean()) - x, 0.01)
     with pytest.raises(mk.ConvergenceError, match="finest grids disagree"):
         mk.simulate(model, 0.3, n_particles=1, h=1, t_end=90, law="true", rng=0)
+
+
+def test_a_spike_is_found_once_a_law_has_spread_to_it():
+    model = mk.Model(lambda x, mu: 2 * spike(x, 0.23, 0.003), 1)
+    area, before = 0.006 * TURN**0.5, stats.norm(0, 0.1**0.5)
+    law = law_at(model, stats.norm(0, 1e-7), 2)
+    assert law.mean() == pytest.approx(0.1 * area * before.pdf(0.23), rel=0.05)
