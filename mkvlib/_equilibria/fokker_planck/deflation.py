@@ -38,6 +38,8 @@ TRAVELLING = 3e-3
 # A step may move a test function by this much, and the last one by the second.
 _LONGEST_STEP, _LAST_STEP = 3.0, 1e-4
 _MOST_STEPS, _MOST_ROOTS = 16, 40
+# The masses moved along an unstable mode. Just past a bifurcation the next law is near.
+_MOVED = 0.5, 0.05
 _NO_PROOF = " It was found by a search, which cannot prove that it has found every one."
 
 
@@ -190,7 +192,8 @@ def _along_unstable_modes(
     """Return starts on both sides of `root`, along each mode by which it is unstable."""
     modes = spectrum(model, root, neutral, 1)
     return [
-        Density(root.grid, root.w + sign * v / np.abs(v).sum() / 2).on(grid).w
+        Density(root.grid, root.w + sign * mass * v / np.abs(v).sum()).on(grid).w
         for v in modes.vectors.real.T[: modes.n_unstable]
+        for mass in _MOVED
         for sign in (1, -1)
     ]

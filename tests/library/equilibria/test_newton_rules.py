@@ -198,3 +198,10 @@ def test_a_search_from_an_absorbing_origin_asks_for_a_box():
 def test_a_slight_tilt_unfolds_a_pitchfork():
     diagram = mk.bifurcation_diagram(lambda sigma: well(sigma, 1e-4), 0.8, 1.1)
     assert [point.kind for point in diagram.bifurcations] == ["fold"]
+
+
+@pytest.mark.parametrize("gap", [2e-3, 1e-3, 2e-4])
+def test_all_three_laws_are_found_just_below_a_pitchfork(gap):
+    outer = well_mean(CRITICAL - gap)
+    laws = mk.equilibria(well(CRITICAL - gap))
+    assert means(laws) == pytest.approx([-outer, 0, outer], abs=1e-5)
