@@ -85,11 +85,19 @@ def rippled(law):
     return replace(heated(law), w=w / w.sum())
 
 
-@pytest.mark.parametrize("spoil", [lambda law: law.shifted(0.05), heated, rippled])
-def test_a_solver_that_errs_is_caught(spoil, monkeypatch):
+@pytest.mark.parametrize(
+    ("spoil", "words"),
+    [
+        (lambda law: law.shifted(0.05), "fails its check"),
+        (heated, "fails its check"),
+        (rippled, "too rough"),
+    ],
+    ids=["shifted", "heated", "rippled"],
+)
+def test_a_solver_that_errs_is_caught(spoil, words, monkeypatch):
     solve = line.speed_measure
     monkeypatch.setattr(line, "speed_measure", lambda *given: spoil(solve(*given)))
-    with pytest.raises(mk.ConvergenceError, match=r"fails its check|too rough"):
+    with pytest.raises(mk.ConvergenceError, match=words):
         mk.invariant_law(ORNSTEIN)
 
 
