@@ -73,6 +73,11 @@ class DiscreteLaw:
         return max(_NARROWEST * abs(self.location), 1 / HUGE)
 
     @property
+    def unit(self) -> float:
+        """The length in which its moments are compared with another law's."""
+        return max(self.scale, self.resolution)
+
+    @property
     def std(self) -> float:
         """The standard deviation, on a circle about the mean direction."""
         return math.sqrt(max(self.w @ self.offsets**2, 0))
@@ -151,5 +156,5 @@ def cell_density(centres: Array, masses: Array, domain: Domain = LINE) -> Discre
 
 def weak_gap(a: DiscreteLaw, b: DiscreteLaw) -> float:
     """Return how far two laws differ in their generalised moments, in scales of `b`."""
-    frame = b.location, max(b.scale, b.resolution)
+    frame = b.location, b.unit
     return float(np.abs(a.moments(*frame) - b.moments(*frame)).max())

@@ -36,9 +36,8 @@ from .spectrum import Spectrum, spectrum
 _NEAR, _REACHED = 0.02, 1e-6
 # A swing is undamped if it is within this share of that in the window before.
 _UNDAMPED = 0.02
-_LEAST_SWING = (
-    1e-3  # in standard deviations: a smaller one may be the coarse grid's error
-)
+# A smaller swing, in standard deviations, may be the coarse grid's error.
+_LEAST_SWING = 1e-3
 # Each window doubles the time, so these reach 10^15 times that of the pilot.
 _MOST_WINDOWS, _MOST_STEPS = 50, 5000
 # The mass that may lie outside the user's box.
@@ -145,7 +144,7 @@ def _root_nearby(model: Model, density: Density, neutral: Neutral) -> Density | 
     if (gap := density.gap(guess)) < _NEAR:
         with suppress(NoRoot):
             root = solve(model, guess, neutral)
-            # Kantorovich's theorem: with this contraction, no other root is as near.
+            # If later steps add much to the first, they may have left for another root.
             return root if root.gap(guess) < gap / 4 + _REACHED else None
     return None
 

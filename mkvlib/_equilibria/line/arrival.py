@@ -127,9 +127,10 @@ def _arrive(
     def arrive(level: int, coarser: Arrival | None) -> Arrival:
         flow = reach(level, coarser)
         equation = problem.freeze(flow.law)
-        constraints = find_constraints(equation, initial, moves)
         if coarser and coarser.constraints.order:  # compare at the same rotation
             constraints = coarser.constraints
+        else:
+            constraints = find_constraints(equation, initial, moves)
         if atoms := _resting_atoms(equation, flow.ahead, initial):
             return Arrival(atoms, constraints, flow.time, is_split=True)
         found = constraints.symmetries

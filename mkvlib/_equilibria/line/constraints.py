@@ -40,7 +40,7 @@ class Motion(NamedTuple):
 
     def changes(self, law: DiscreteLaw) -> Array:
         """Return functions, as rows, whose means vanish if the motion keeps `law`."""
-        frame = self.shift / 2, max(law.scale, law.resolution), law.domain
+        frame = self.shift / 2, law.unit, law.domain
         both = moment_functions(np.append(self(law.x), law.x), *frame)
         return both[:, : len(law.x)] - both[:, len(law.x) :]
 

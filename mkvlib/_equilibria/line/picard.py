@@ -143,7 +143,7 @@ def _in_coefficients(
 def _in_laws(freeze: Freeze, pairs: list[tuple[DiscreteLaw, DiscreteLaw]]) -> Array:
     """Return T(μ) − μ for each pair, in tolerances, as generalised moments."""
     last = pairs[-1][1]
-    frame = last.location, max(last.scale, last.resolution)
+    frame = last.location, last.unit
     values = np.array([[law.moments(*frame) for law in pair] for pair in pairs])
     return (values[:, 1] - values[:, 0]) / _SAME_LAW
 
